@@ -1,0 +1,217 @@
+"""Every error that the library raises.
+
+RedcapError
+├── InputError                 an argument or a file cannot be used
+├── LimitError                 a reply or a file is past a stated limit
+├── MissingExtraError          an optional dependency is not installed
+├── StorageError               a local file could not be written
+├── TransferError              no usable reply arrived
+│   ├── UnreachableError       the request never left
+│   ├── RequestTimeoutError
+│   ├── RedirectError
+│   └── BadReplyError          cut, malformed, or a web page
+├── ApiError                   the server said no
+│   ├── AuthenticationError
+│   ├── PermissionDeniedError
+│   ├── BannedError
+│   ├── ServerError
+│   │   └── ServerBusyError    429 or 503
+│   ├── TooLargeError
+│   └── OpenClinicaError
+├── OutcomeUnknownError        a single write may or may not have happened
+├── ImportIncompleteError
+├── ExportIncompleteError
+├── DeleteIncompleteError
+└── JobIncompleteError
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from redcap_async.reports import ExportReport, ImportReport
+
+
+class RedcapWarning(UserWarning):
+    """The call went on, but there is something that you should know."""
+
+
+class RedcapError(Exception):
+    """Base of every error from a server, a transfer or an input file."""
+
+    # Whether the same request could succeed later.
+    _transient = False
+    # Whether the server may have acted on the request, in this attempt or an earlier one.
+    _unclear = False
+
+    def __repr__(self) -> str:
+        # A server's message can quote record values.
+        return f"<{type(self).__name__}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Keyword-only arguments would otherwise stop an error crossing a process pool.
+        return type(self).__new__, (type(self), *self.args), self.__dict__
+
+
+class InputError(RedcapError, ValueError):
+    """An argument or a file cannot be used."""
+
+
+class LimitError(RedcapError):
+    """A reply or a file is past one of the stated limits."""
+
+
+class MissingExtraError(RedcapError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class StorageError(RedcapError, OSError):
+    """A local file could not be written."""
+
+
+class TransferError(RedcapError):
+    """No usable reply arrived."""
+
+    _transient = True
+    _unclear = True
+
+
+class UnreachableError(TransferError):
+    """No connection was made, so the request never left."""
+
+    _unclear = False
+
+
+class RequestTimeoutError(TransferError):
+    """The server, or a gateway in front of it, took too long."""
+
+
+class RedirectError(TransferError):
+    """The server points elsewhere. Following it would hand the token to that address."""
+
+    _transient = False
+    _unclear = False
+
+    def __init__(self, message: str, *, location: str) -> None:
+        super().__init__(message)
+        self.location = location
+
+
+class BadReplyError(TransferError):
+    """The reply was cut, malformed, incomplete, or a web page."""
+
+
+class ApiError(RedcapError):
+    """The server answered with an error, whatever the HTTP status."""
+
+    def __init__(self, message: str, *, status: int) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class AuthenticationError(ApiError):
+    """The token or password was not accepted."""
+
+
+class PermissionDeniedError(ApiError):
+    """The user lacks a right that the call needs."""
+
+
+class BannedError(ApiError):
+    """The server has banned this IP address."""
+
+
+class ServerError(ApiError):
+    """The server, or its database, failed."""
+
+    _transient = True
+    _unclear = True
+
+
+class ServerBusyError(ServerError):
+    """The server asks for less traffic."""
+
+    def __init__(self, message: str, *, status: int, retry_after: float | None = None) -> None:
+        super().__init__(message, status=status)
+        self.retry_after = retry_after
+        # A gateway can answer 503 after it has passed the request on.
+        self._unclear = status != 429
+
+
+class TooLargeError(ApiError):
+    """The request or its reply is more than the server can handle."""
+
+
+class OpenClinicaError(ApiError):
+    """OpenClinica refused the call. `code` has no `errorCode.` prefix."""
+
+    def __init__(
+        self, message: str, *, status: int, code: str, params: Mapping[str, str | None]
+    ) -> None:
+        super().__init__(message, status=status)
+        self.code = code
+        self.params = dict(params)
+
+
+class OutcomeUnknownError(RedcapError):
+    """A write that must not be sent twice may or may not have happened."""
+
+    _unclear = True
+
+
+class ImportIncompleteError(RedcapError):
+    """Not every record was saved. `report` says which were."""
+
+    def __init__(self, message: str, *, report: "ImportReport") -> None:
+        super().__init__(message)
+        self.report = report
+
+
+class ExportIncompleteError(RedcapError):
+    """Some records or projects could not be exported. `report` says which."""
+
+    def __init__(self, message: str, *, report: "ExportReport") -> None:
+        super().__init__(message)
+        self.report = report
+
+
+class DeleteIncompleteError(RedcapError):
+    """A long list was deleted in parts, and one part failed."""
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        deleted: Sequence[str],
+        unknown: Sequence[str],
+        remaining: Sequence[str],
+    ) -> None:
+        super().__init__(message)
+        self.deleted = list(deleted)
+        self.unknown = list(unknown)
+        self.remaining = list(remaining)
+
+
+class JobIncompleteError(RedcapError):
+    """An OpenClinica job outlasted the wait, or only some parts of it were submitted."""
+
+    def __init__(self, message: str, *, job_id: str) -> None:
+        super().__init__(message)
+        self.job_id = job_id
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, RedcapWarning, stacklevel=3)
+
+
+@contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Wrap the imports of an optional dependency."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f'This needs {error.name}. Install it with: pip install "redcap-async[{extra}]"'
+        ) from None

@@ -1,0 +1,1 @@
+"""Push parsers and writers for CSV, JSON and XML. Private; does no I/O."""
