@@ -1,0 +1,1 @@
+"""One request: encoding, pool, limits, retry, and reading a reply for failure. Private."""

@@ -1,0 +1,49 @@
+"""Checks on the addresses and tokens that users paste."""
+
+import ipaddress
+import re
+
+import httpx
+
+from redcap_async.errors import InputError
+
+
+def checked_url(url: str, *, allow_http: bool) -> httpx.URL:
+    # No message repeats the text: it may be a token passed in the wrong place.
+    try:
+        parsed = httpx.URL(url.strip())
+    except (httpx.InvalidURL, AttributeError):
+        parsed = httpx.URL()
+    if parsed.scheme not in ("http", "https") or not parsed.host:
+        raise InputError("The URL is not a web address. It should start with https://.")
+    if parsed.userinfo or parsed.query:
+        raise InputError(
+            "The URL holds a login or a query string, which would reach logs. Remove it; "
+            "a proxy's login belongs on http_client."
+        )
+    if parsed.scheme == "http" and not allow_http and not _is_loopback(parsed.host):
+        raise InputError(
+            "Plain http would send the token and the records unencrypted. "
+            "Use https, or pass allow_http=True."
+        )
+    return parsed.copy_with(fragment=None)
+
+
+def api_url(url: str, *, allow_http: bool) -> httpx.URL:
+    parsed = checked_url(url, allow_http=allow_http)
+    # Without the slash, the web server redirects and the POST is lost.
+    return parsed.copy_with(path=parsed.path + "/") if parsed.path.endswith("/api") else parsed
+
+
+def checked_token(token: str) -> str:
+    token = token.strip(" \t\r\n\xa0\u200b\ufeff") if isinstance(token, str) else ""
+    if not re.fullmatch(r"[!-~]+", token):
+        raise InputError("The token is empty or has spaces or stray characters. Copy it again.")
+    return token
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

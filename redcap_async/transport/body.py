@@ -1,0 +1,110 @@
+"""Request bodies that can be sent again from the first byte."""
+
+import mimetypes
+import re
+import secrets
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import IO
+from urllib.parse import quote_plus
+
+from anyio import to_thread
+
+from redcap_async.errors import InputError
+
+# Stock PHP drops every variable past 1,000 in silence.
+MAX_ARRAY_ITEMS = 899
+_BLOCK = 2**20
+_HEADER_ESCAPES = str.maketrans({'"': "%22", "\r": "%0D", "\n": "%0A", "\\": "%5C", "\0": "%00"})
+_PLAIN = re.compile(r"[A-Za-z0-9_.-]*").fullmatch
+
+
+@dataclass(frozen=True)
+class Upload:
+    """`size` bytes of an open file, from `start`."""
+
+    name: str = field(repr=False)
+    file: IO[bytes] = field(repr=False)
+    start: int
+    size: int
+
+    def read(self, offset: int) -> bytes:
+        self.file.seek(self.start + offset)
+        if block := self.file.read(min(_BLOCK, self.size - offset)):
+            return block
+        raise InputError("The file shrank during the upload. Send it again once it is complete.")
+
+
+@dataclass(frozen=True)
+class Body:
+    content_type: str
+    parts: Sequence[bytes | Upload] = field(repr=False)
+
+    @property
+    def size(self) -> int:
+        return sum(len(part) if isinstance(part, bytes) else part.size for part in self.parts)
+
+    def content(self) -> bytes | AsyncIterator[bytes]:
+        in_memory = [part for part in self.parts if isinstance(part, bytes)]
+        return b"".join(in_memory) if len(in_memory) == len(self.parts) else self._stream()
+
+    async def _stream(self) -> AsyncIterator[bytes]:
+        for part in self.parts:
+            if isinstance(part, bytes):
+                yield part
+                continue
+            offset = 0
+            while offset < part.size:
+                block = await to_thread.run_sync(part.read, offset)
+                offset += len(block)
+                yield block
+
+
+def encode_form(params: Mapping[str, object], *, multipart: bool = False) -> Body:
+    """None and False are left out: to REDCap, an empty or a "false" field can mean true.
+
+    Arrays go last, so that PHP's limit on variables could never cost an option.
+    """
+    scalars: list[tuple[str, str | bytes | Upload]] = []
+    arrays: list[tuple[str, str | bytes | Upload]] = []
+    for name, value in params.items():
+        if isinstance(value, list | tuple):
+            arrays += [(f"{name}[{index}]", str(item)) for index, item in enumerate(value)]
+        elif isinstance(value, bytes | Upload):
+            scalars.append((name, value))
+            multipart = True
+        elif value is not None and value is not False:
+            scalars.append((name, "true" if value is True else str(value)))
+    if len(arrays) > MAX_ARRAY_ITEMS:
+        raise InputError(
+            f"This call lists {len(arrays)} items, and PHP drops those past about 1,000 without "
+            f"saying so. List at most {MAX_ARRAY_ITEMS} at a time."
+        )
+    try:
+        return (_multipart if multipart else _urlencoded)(scalars + arrays)
+    except UnicodeEncodeError:
+        raise InputError("An argument is not valid Unicode. Decode its source properly.") from None
+
+
+def _urlencoded(fields: Sequence[tuple[str, object]]) -> Body:
+    # Names are our own, and most values are plain ids: quoting them all is the main cost.
+    text = "&".join(
+        f"{name.replace('[', '%5B').replace(']', '%5D')}="
+        f"{value if _PLAIN(str(value)) else quote_plus(str(value))}"
+        for name, value in fields
+    )
+    return Body("application/x-www-form-urlencoded", [text.encode()])
+
+
+def _multipart(fields: Sequence[tuple[str, str | bytes | Upload]]) -> Body:
+    boundary = secrets.token_hex(16)
+    parts: list[bytes | Upload] = []
+    for name, value in fields:
+        head = f'Content-Disposition: form-data; name="{name.translate(_HEADER_ESCAPES)}"'
+        if isinstance(value, Upload):
+            kind = mimetypes.guess_type(f"./{value.name}")[0] or "application/octet-stream"
+            head += f'; filename="{value.name.translate(_HEADER_ESCAPES)}"\r\nContent-Type: {kind}'
+        content = value.encode() if isinstance(value, str) else value
+        parts += f"--{boundary}\r\n{head}\r\n\r\n".encode(), content, b"\r\n"
+    parts.append(f"--{boundary}--\r\n".encode())
+    return Body(f"multipart/form-data; boundary={boundary}", parts)

@@ -1,0 +1,207 @@
+"""What a reply means. Pure functions of status, headers and body."""
+
+import html
+import json
+import re
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+
+from redcap_async.errors import (
+    ApiError,
+    AuthenticationError,
+    BadReplyError,
+    BannedError,
+    PermissionDeniedError,
+    RedcapError,
+    RedirectError,
+    RequestTimeoutError,
+    ServerBusyError,
+    ServerError,
+    TooLargeError,
+)
+
+_PAGE = re.compile(
+    r"(?:<\?xml[^>]*>\s*)?<(?:!doctype html|!--|html|head|body|meta|title|script|style|link|div"
+    r"|table|center|font|pre|span|h\d|br|b|p)\b|<!--",
+    re.IGNORECASE,
+)
+_XML_ERROR = re.compile(r"(?:<\?xml[^>]*>\s*)?(?:<hash>\s*)?<error>(.*?)(?:</error>|\Z)", re.DOTALL)
+_JSON_ERROR = re.compile(r'\{\s*"error"\s*:')
+_FATAL = re.compile(r"(?:PHP )?(?:Fatal error|Warning):")
+# Anchored at the end: the same words inside a value are followed by a closing quote.
+_FATAL_TAIL = re.compile(
+    r"(?:Fatal error(?:</b>)?: .{0,2000} on line (?:<b>)?\d+(?:</b><br />)?\s*"
+    r'(?:\{"error":.*\}|ERROR: .*|<\?xml.*</hash>)?'
+    r'|(?:\{"error":"|\nERROR: )REDCap ran out of server memory[\w ./\\]*(?:"\})?)\s*\Z',
+    re.DOTALL,
+)
+_NO_RIGHT = re.compile(
+    r"Insufficient user privileges|You do not have .*(?:privileges|permission|rights)"
+)
+
+
+def judge_redcap(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+    text = decode(body)
+    message = _error_text(text)
+    page = is_page(text)
+    # In a good reply only the first line can be the server's own words; the rest is data.
+    if status == 200 and message is None and not page and not _FATAL.match(text):
+        return None if text.startswith(("[", "{", "<")) else _known(200, text.partition("\n")[0])
+    rejections = message is not None and message.startswith('"')
+    if not rejections and (known := _known(status, message or text)):
+        return known
+    if error := judge_http(status, headers, text, message):
+        return error
+    if message is None and status == 200:
+        return BadReplyError(f"PHP failed on the server: {_brief(text)}")
+    if message is None:
+        message = text[:2000] or f"HTTP {status} with no text. Check that the URL ends in /api/"
+    return _refusal(status, message)
+
+
+def judge_attachment(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+    """A file's content may look like anything. The name in its headers marks it as a file."""
+    described = headers.get("content-type", "") + ";" + headers.get("content-disposition", "")
+    if status == 200 and re.search(r";\s*(?:(?:file)?name\*?=|attachment)", described):
+        return None
+    return judge_redcap(status, headers, body)
+
+
+def judge_module(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+    """With status 200 the body is the module's choice, unless REDCap itself is out of order."""
+    error = judge_attachment(status, headers, body)
+    outage = isinstance(error, BannedError | ServerError | TooLargeError)
+    return error if status != 200 or outage else None
+
+
+def judge_tail(status: int, headers: Mapping[str, str], tail: bytes) -> RedcapError | None:
+    """PHP can die after it has sent status 200 and part of the data."""
+    if b"Fatal error" not in tail and b"server memory" not in tail:
+        return None
+    if fatal := _FATAL_TAIL.search(decode(tail)):
+        return _known(status, fatal[0]) or BadReplyError("PHP failed in the middle of the reply.")
+    return None
+
+
+def judge_http(
+    status: int, headers: Mapping[str, str], text: str, message: str | None = None
+) -> RedcapError | None:
+    """Failures that any server, or a gateway in front of one, can give."""
+    detail = f"HTTP {status}" + (f": {brief}" if (brief := _brief(message or text)) else "")
+    if 300 <= status < 400:
+        location = headers.get("location", "")
+        return RedirectError(
+            f"The server redirects to {location or 'another address'}. Redirects are not "
+            "followed; if you trust that address and it is the API's, use it as the URL.",
+            location=location,
+        )
+    if status in (429, 503):
+        return ServerBusyError(
+            f"The server is busy ({detail}). Try later, or lower concurrency.",
+            status=status,
+            retry_after=_retry_after(headers.get("retry-after", "")),
+        )
+    if status in (408, 504, 524):
+        return RequestTimeoutError(f"A gateway stopped waiting for the server ({detail}).")
+    if status == 413:
+        return TooLargeError(f"The request is too large for the server ({detail}).", status=413)
+    if status >= 500 and status != 501:
+        return ServerError(f"The server failed ({detail}). Try later.", status=status)
+    if is_page(text):
+        error = BadReplyError(
+            f"The server sent a web page, not an API reply ({detail}). Check that the URL is "
+            "the API's (REDCap's ends in /api/), and that no login or offline page is in the way."
+        )
+        error._transient = error._unclear = status == 200
+        return error
+    return None
+
+
+def out_of_memory(message: str, status: int) -> TooLargeError:
+    error = TooLargeError(message, status=status)
+    error._unclear = True  # nobody knows what a crashed import leaves behind
+    return error
+
+
+def decode(body: bytes) -> str:
+    return body.decode("utf-8-sig", "replace").strip()
+
+
+def is_page(text: str) -> bool:
+    return bool(_PAGE.match(text))
+
+
+def _known(status: int, text: str) -> RedcapError | None:
+    """Failures that are told by their words, since their status is 200 or unknown."""
+    if "banned due to suspected abuse" in text:
+        return BannedError(
+            "REDCap has banned this IP address, most likely for passing its rate limit. Ask an "
+            "administrator to lift the ban, and lower requests_per_minute.",
+            status=status,
+        )
+    if "POST Content-Length of" in text:
+        return TooLargeError("The request is over the server's post_max_size.", status=status)
+    if "ran out of server memory" in text or "Allowed memory size of" in text:
+        return out_of_memory("REDCap ran out of server memory. Ask for less at a time.", status)
+    if "Maximum execution time of" in text:
+        return RequestTimeoutError("PHP's time limit stopped the request. Ask for less at a time.")
+    if "multiple browser tabs of the same REDCap page" in text:
+        return ServerError("REDCap sent its page about multiple browser tabs.", status=status)
+    if "The hostname (" in text and "combination could not connect" in text:
+        # The text names the database's host and user, so it is not repeated.
+        error = ServerError("REDCap cannot reach its database. Try later.", status=status)
+        error._unclear = False
+        return error
+    return None
+
+
+def _refusal(status: int, message: str) -> RedcapError:
+    if not message.startswith('"'):
+        if status == 401 or "do not have permissions to use the API" in message:
+            return AuthenticationError(
+                f"{message}. The token is wrong, revoked, or from another server: "
+                "copy it again from the project's API page.",
+                status=status,
+            )
+        if status == 403 or _NO_RIGHT.search(message):
+            return PermissionDeniedError(
+                f"{message.rstrip('.')}. Ask the project's owner for that right.",
+                status=status,
+            )
+    if not message:
+        return TooLargeError(
+            "REDCap sent an empty error, as it does when a request is too large.", status=status
+        )
+    return ApiError(message, status=status)
+
+
+def _error_text(text: str) -> str | None:
+    if text.startswith("ERROR:"):
+        return text.removeprefix("ERROR:").strip()
+    if _JSON_ERROR.match(text):
+        try:
+            return str(json.loads(text, strict=False)["error"] or "")
+        except (ValueError, RecursionError):
+            return text
+    if match := _XML_ERROR.match(text):
+        cdata = re.fullmatch(r"\s*<!\[CDATA\[(.*)\]\]>\s*", match[1], re.DOTALL)
+        return cdata[1] if cdata else html.unescape(match[1])
+    return None
+
+
+def _brief(text: str) -> str:
+    if is_page(text):
+        title = re.search(r"<(title|h1)[^>]*>([^<]*)", text[:20_000], re.IGNORECASE)
+        text = html.unescape(title[2]) if title else ""
+    return " ".join(text[:2000].split())
+
+
+def _retry_after(value: str) -> float | None:
+    if re.fullmatch(r"\d+(\.\d+)?", value.strip()):
+        return float(value)
+    try:
+        when = parsedate_to_datetime(value)
+    except ValueError:
+        return None
+    return max(0.0, (when.replace(tzinfo=when.tzinfo or UTC) - datetime.now(UTC)).total_seconds())

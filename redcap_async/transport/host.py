@@ -1,0 +1,75 @@
+"""What the whole process knows of one host: its recent requests, and any ban."""
+
+import copy
+import threading
+import time
+import weakref
+from collections import deque
+
+import httpx
+
+from redcap_async.errors import BannedError
+
+WINDOW = 60.0
+# Only an administrator lifts a ban, but a long-lived service must find out when one has.
+_BAN_MEMORY = 600.0
+
+
+class RateWindow:
+    """A sliding window that is safe across threads and event loops.
+
+    A request counts from when it is sent until a window after its reply begins. It reached
+    the server somewhere in between, so no delay on the way can crowd the server's own window.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._in_flight = 0
+        self._ended: deque[float] = deque()
+
+    def try_start(self, limit: int | None) -> float:
+        """Count a request and return 0, or return the seconds to wait before asking again."""
+        with self._lock:
+            now = time.monotonic()
+            while self._ended and self._ended[0] <= now - WINDOW:
+                self._ended.popleft()
+            excess = -1 if limit is None else self._in_flight + len(self._ended) - limit
+            if excess < 0:
+                self._in_flight += 1
+                return 0.0
+            return self._ended[excess] + WINDOW - now if excess < len(self._ended) else WINDOW
+
+    def end(self) -> None:
+        with self._lock:
+            self._in_flight -= 1
+            self._ended.append(time.monotonic())
+
+
+class Host:
+    def __init__(self) -> None:
+        self.requests = RateWindow()
+        self.logins = RateWindow()
+        self._sessions: weakref.WeakSet[object] = weakref.WeakSet()
+        self._ban: tuple[float, BannedError] | None = None
+
+    def join(self, session: object) -> None:
+        if not self._sessions:
+            self._ban = None  # a fresh start may try once
+        self._sessions.add(session)
+
+    def leave(self, session: object) -> None:
+        self._sessions.discard(session)
+
+    def ban(self, error: BannedError) -> None:
+        self._ban = time.monotonic() + _BAN_MEMORY, copy.copy(error)
+
+    def check_ban(self) -> None:
+        if (ban := self._ban) and time.monotonic() < ban[0]:
+            raise copy.copy(ban[1])
+
+
+_hosts: dict[tuple[str, int | None], Host] = {}
+
+
+def host_of(url: httpx.URL) -> Host:
+    return _hosts.setdefault((url.host, url.port), Host())
