@@ -1,0 +1,1 @@
+"""Fields, choices, validation and types. Private; does no I/O."""

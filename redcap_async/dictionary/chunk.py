@@ -1,0 +1,22 @@
+"""The unit in which rows are read and checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from redcap_async.formats.base import Row
+
+
+@dataclass(frozen=True, repr=False)
+class Chunk:
+    """Rows of text, each with its number in the source. They may be the caller's own dicts."""
+
+    numbers: Sequence[int]
+    rows: list[Row]
+    _copied: set[int] = field(default_factory=set)
+
+    def own(self, index: int) -> Row:
+        """The row, as a copy that may be changed."""
+        if index not in self._copied:
+            self._copied.add(index)
+            self.rows[index] = dict(self.rows[index])
+        return self.rows[index]

@@ -1,0 +1,18 @@
+"""As much of a project's structure as the token may read."""
+
+from dataclasses import dataclass
+
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.formats.odm_rows import Repeating
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """None means that it could not be read, and so is not checked."""
+
+    dictionary: Dictionary | None = None
+    project_id: str | None = None
+    auto_numbering: bool | None = None
+    longitudinal: bool | None = None
+    event_forms: dict[str, set[str]] | None = None
+    repeating: Repeating | None = None

@@ -1,0 +1,52 @@
+"""Finds rows that have the same keys and disagree, without holding the source in memory."""
+
+from collections.abc import Iterator
+
+from redcap_async.dictionary.chunk import Chunk
+from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT, Row
+
+
+class Duplicates:
+    """A first reading keeps only hashes of keys. A second compares rows whose key came again."""
+
+    def __init__(self, id_field: str, *, overwrite: bool, eav: bool) -> None:
+        self._id = id_field
+        self._overwrite = overwrite
+        self._eav = eav
+        self._seen: set[int] = set()
+        self._repeats: dict[int, int] = {}
+        self._values: dict[tuple[str, ...], dict[str, tuple[str, int]]] = {}
+
+    @property
+    def any(self) -> bool:
+        return bool(self._repeats)
+
+    def note(self, chunk: Chunk) -> None:
+        for key in map(hash, map(self._key, chunk.rows)):
+            if key in self._seen:
+                self._repeats[key] = self._repeats.get(key, 1) + 1
+            self._seen.add(key)
+
+    def conflicts(self, chunk: Chunk) -> Iterator[tuple[int, str, int]]:
+        """The row's index, the column, and the number of the row that it contradicts."""
+        for index, row in enumerate(chunk.rows):
+            key = self._key(row)
+            if hash(key) not in self._repeats or not key[0] or key[3] == "new":
+                continue
+            earlier = self._values.setdefault(key, {})
+            for name, value in row.items():
+                if (value or self._overwrite) and name != self._id:
+                    first, number = earlier.setdefault(name, (value, chunk.numbers[index]))
+                    if first != value:
+                        yield index, name, number
+            self._repeats[hash(key)] -= 1
+            if not self._repeats[hash(key)]:
+                del self._values[key]
+
+    def clear(self) -> None:
+        self._seen, self._repeats, self._values = set(), {}, {}
+
+    def _key(self, row: Row) -> tuple[str, ...]:
+        get = row.get
+        key = get(self._id, "").lower(), get(EVENT, ""), get(INSTRUMENT, ""), get(INSTANCE, "")
+        return (*key, next(reversed(row))) if self._eav else key

@@ -1,0 +1,144 @@
+"""A project's data dictionary, by exported column."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from redcap_async.errors import BadReplyError
+from redcap_async.formats.base import SURVEY_ID
+
+_FIXED_CHOICES = {
+    "yesno": {"1": "Yes", "0": "No"},
+    "truefalse": {"1": "True", "0": "False"},
+    "status": {"0": "Incomplete", "1": "Unverified", "2": "Complete"},
+    "checkbox": {"1": "Checked", "0": "Unchecked"},
+}
+_OLD_NAMES = {"int": "integer", "float": "number", "date": "date_ymd", "datetime": "datetime_ymd"}
+_COMPUTED = re.compile(r"@CALC(?:TEXT|DATE)\s*\(")
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    """One column of a flat export. A checkbox field has one for each choice."""
+
+    name: str
+    field: str
+    form: str
+    kind: str
+    """REDCap's field type, or "status" for a form's `_complete` column."""
+    label: str
+    choices: Mapping[str, str]
+    validation: str = ""
+    minimum: str = ""
+    maximum: str = ""
+    importable: bool = True
+
+
+class Dictionary:
+    def __init__(
+        self,
+        metadata: Sequence[Mapping[str, Any]],
+        *,
+        missing_codes: Iterable[str] = (),
+        field_names: Iterable[Mapping[str, Any]] = (),
+    ) -> None:
+        if not metadata or not all("field_name" in row for row in metadata):
+            raise BadReplyError("The server's reply is not a data dictionary. Check the URL.")
+        self.metadata = metadata
+        self.id_field = str(metadata[0]["field_name"])
+        self.missing_codes = frozenset(missing_codes)
+        # The server's own names for checkbox columns win over our rule for making them.
+        self._checkbox_names: dict[str, dict[str, str]] = {}
+        for row in field_names:
+            if (code := str(row.get("choice_value", ""))) != "":
+                names = self._checkbox_names.setdefault(row["original_field_name"], {})
+                names[code] = row["export_field_name"]
+        self.forms: dict[str, list[Column]] = {}
+        self.field_forms: dict[str, str] = {}
+        for row in metadata:
+            text = {key: "" if value is None else str(value) for key, value in row.items()}
+            form = text.get("form_name", "")
+            self.field_forms[text["field_name"]] = form
+            self.forms.setdefault(form, []).extend(self._columns_of(text, form))
+        for form, columns in self.forms.items():
+            name = f"{form}_complete"
+            self.field_forms[name] = form
+            columns.append(
+                Column(name, name, form, "status", "Complete?", _FIXED_CHOICES["status"])
+            )
+        self.columns = {c.name: c for columns in self.forms.values() for c in columns}
+
+    def form_of(self, column: str) -> str | None:
+        if column in self.columns:
+            return self.columns[column].form
+        if self.is_timestamp(column):
+            return column.removesuffix("_timestamp")
+        return self.field_forms.get(column) or self.field_forms.get(column.partition("___")[0])
+
+    def is_timestamp(self, column: str) -> bool:
+        form = column.removesuffix("_timestamp")
+        return form != column and form in self.forms and column not in self.columns
+
+    def is_read_only(self, column: str) -> bool:
+        if column in self.columns:
+            return not self.columns[column].importable
+        return column == SURVEY_ID or self.is_timestamp(column)
+
+    def select(self, fields: Sequence[str], forms: Sequence[str]) -> list[str]:
+        """The columns that an export of these fields and forms has, in order."""
+        wanted, whole = {self.id_field, *fields}, set(forms)
+        return [
+            name
+            for name, column in self.columns.items()
+            if name in wanted or column.field in wanted or column.form in whole
+        ]
+
+    def _columns_of(self, row: Mapping[str, str], form: str) -> list[Column]:
+        name, kind = row["field_name"], row.get("field_type", "text")
+        label, annotation = row.get("field_label", ""), row.get("field_annotation", "")
+        listed = parse_choices(row.get("select_choices_or_calculations", ""))
+        if kind == "descriptive":
+            return []
+        if kind == "checkbox":
+            codes = [*listed, *(() if "@NOMISSING" in annotation else sorted(self.missing_codes))]
+            names = {code: checkbox_column(name, code) for code in codes}
+            names |= self._checkbox_names.get(name, {})
+            ticks = _FIXED_CHOICES[kind]
+            return [
+                Column(
+                    column, name, form, kind, f"{label} (choice={listed.get(code, code)})", ticks
+                )
+                for code, column in names.items()
+            ]
+        # Other types use this cell for other things, such as "autocomplete".
+        validation = row.get("text_validation_type_or_show_slider_number", "") * (kind == "text")
+        column = Column(
+            name,
+            name,
+            form,
+            kind,
+            label,
+            listed if kind in ("radio", "dropdown") else _FIXED_CHOICES.get(kind, {}),
+            "integer" if kind == "slider" else _OLD_NAMES.get(validation, validation),
+            row.get("text_validation_min", ""),
+            row.get("text_validation_max", ""),
+            importable=kind not in ("calc", "file") and not _COMPUTED.search(annotation),
+        )
+        return [column]
+
+
+def parse_choices(text: str) -> dict[str, str]:
+    pairs = (choice.partition(",") for choice in re.split(r"\||\\n|\n", text))
+    return {code.strip(): label.strip() for code, _, label in pairs if code.strip()}
+
+
+def checkbox_column(field: str, code: str) -> str:
+    return f"{field}___" + re.sub(r"[^a-z0-9_]", "", re.sub(r"[-.]", "_", code.lower()))
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known name, or nothing."""
+    nearest = difflib.get_close_matches(name.lower(), list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""

@@ -1,0 +1,221 @@
+"""Checks rows against a project's design, a column at a time."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import repeat
+
+from redcap_async.dictionary.chunk import Chunk
+from redcap_async.dictionary.dates import DateRule, date_precision
+from redcap_async.dictionary.design import Design
+from redcap_async.dictionary.duplicates import Duplicates
+from redcap_async.dictionary.fields import Dictionary, suggest
+from redcap_async.dictionary.keys import damaged_id, key_problems, misplaced
+from redcap_async.dictionary.rules import BadValueError, Rule, plain_rule
+from redcap_async.dictionary.values import DateFormat
+from redcap_async.formats.base import DAG, ROW_KEYS, Row
+from redcap_async.reports import Rejection
+
+
+class Validator:
+    """Collects every problem, and rewrites other spellings in the rows that it is given.
+
+    EAV rows come as flat rows of one value each.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        dictionary: Dictionary,
+        *,
+        date_format: DateFormat,
+        overwrite: bool,
+        eav: bool,
+        from_text_file: bool,
+        decimal_comma: bool,
+    ) -> None:
+        self.rejected: list[Rejection] = []
+        self.fatal = False
+        """Whether a problem concerns more than its own record, so that skipping cannot help."""
+        self.out_of_range: dict[str, None] = {}
+        self._design = design
+        self._dictionary = dictionary
+        self._id = dictionary.id_field
+        self._date_format = date_format
+        self._eav = eav
+        self._from_text_file = from_text_file
+        self._decimal_comma = decimal_comma
+        self._rules: dict[str, Rule | None] = {}
+        self._respelled: dict[str, Rule] = {}
+        self._ambiguous: dict[str, Rejection] = {}
+        self._refused: set[str] = set()
+        self._blank = {"", *dictionary.missing_codes}
+        self._duplicates = Duplicates(self._id, overwrite=overwrite, eav=eav)
+
+    def check(self, chunk: Chunk) -> None:
+        columns = _by_column(chunk.rows)
+        for name in [name for name in columns if name not in self._rules]:
+            self._meet(name, chunk)
+        self._check_ids(chunk, columns.get(self._id, ()))
+        for name, cells in columns.items():
+            if rule := self._rules.get(name):
+                self._check_values(chunk, name, cells, rule)
+        self._check_keys(chunk, columns)
+        self._duplicates.note(chunk)
+
+    def settle(self) -> None:
+        """Refuse the columns that all the values so far leave ambiguous."""
+        for name, rejection in self._ambiguous.items():
+            if (
+                name not in self._refused
+                and (rule := self._rules[name])
+                and (message := rule.ambiguity())
+            ):
+                self._refused.add(name)
+                self.rejected.append(replace(rejection, message=message))
+                self.fatal = True
+
+    @property
+    def has_duplicates(self) -> bool:
+        return self._duplicates.any
+
+    def compare_duplicates(self, chunk: Chunk) -> None:
+        """Give it the chunks again, in order, once `has_duplicates` says that it is worth it."""
+        for index, name, earlier in self._duplicates.conflicts(chunk):
+            message = f"Row {earlier} has the same keys and a different value. Keep one of the two."
+            self._reject(chunk, index, name, message)
+
+    def forget_rows(self) -> None:
+        self._duplicates.clear()
+
+    def respell(self, chunk: Chunk) -> None:
+        """For a second reading of checked rows: only the rewriting, where there was any."""
+        for name, rule in self._respelled.items():
+            cells = [row.get(name, "") for row in chunk.rows]
+            _rewrite(chunk, name, cells, self._convert(rule, set(cells) - self._blank)[0])
+
+    def _meet(self, name: str, chunk: Chunk) -> None:
+        dictionary = self._dictionary
+        self._rules[name] = None
+        if name in (*ROW_KEYS, DAG) or dictionary.is_read_only(name):
+            return
+        if not (column := dictionary.columns.get(name)):
+            index = next(i for i, row in enumerate(chunk.rows) if name in row)
+            self._reject(chunk, index, name, self._unknown(name))
+            self.fatal = True
+        elif precision := date_precision(column.validation):
+            self._rules[name] = DateRule(column, precision, self._date_format)
+        elif name != self._id:
+            self._rules[name] = plain_rule(column, decimal_comma=self._decimal_comma)
+
+    def _unknown(self, name: str) -> str:
+        columns = self._dictionary.columns
+        field = name.partition("___")[0]
+        if own := [
+            column.name for column in columns.values() if column.field == field != column.name
+        ]:
+            return (
+                f"The checkbox {field!r} has a column of 0 or 1 for each choice: {', '.join(own)}."
+            )
+        nearest = suggest(name, [*columns, *ROW_KEYS, DAG])
+        return f"The project has no field {name!r}.{nearest} Rename the column or remove it."
+
+    def _check_ids(self, chunk: Chunk, ids: Sequence[str]) -> None:
+        for index, record in enumerate(ids):
+            if message := damaged_id(record, from_text_file=self._from_text_file):
+                self._reject(chunk, index, self._id, message)
+                self.fatal = True
+
+    def _check_values(self, chunk: Chunk, name: str, cells: Sequence[str], rule: Rule) -> None:
+        values = set(cells)
+        values -= self._blank
+        doubtful = rule.doubtful(values)
+        if name not in self._ambiguous and (unsure := rule.unsure):
+            index = next(i for i, cell in enumerate(cells) if cell in unsure)
+            self._ambiguous[name] = self._rejection(chunk, index, name, "")
+        if doubtful:
+            good, bad = self._convert(rule, doubtful)
+            for index in [i for i, cell in enumerate(cells) if cell in bad] if bad else ():
+                self._reject(chunk, index, name, bad[cells[index]])
+            if good:
+                self._respelled[name] = rule
+                _rewrite(chunk, name, cells, good)
+            values = {good.get(value, value) for value in values - bad.keys()} - self._blank
+        if name not in self.out_of_range and rule.any_out_of_range(values):
+            self.out_of_range[name] = None
+
+    def _convert(self, rule: Rule, values: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
+        """The values that have another spelling, and those that are wrong with their message."""
+        good, bad = {}, {}
+        for value in values:
+            trimmed = value.strip()
+            try:
+                converted = trimmed if trimmed in self._blank else rule.convert(trimmed)
+            except BadValueError as error:
+                bad[value] = str(error)
+            else:
+                if converted != value:
+                    good[value] = converted
+        return good, bad
+
+    def _check_keys(self, chunk: Chunk, columns: dict[str, Sequence[str]]) -> None:
+        design = self._design
+        if not (design.longitudinal or design.repeating or columns.keys() & set(ROW_KEYS)):
+            return
+        places: dict[tuple[str, ...], list[int]] = {}
+        keys = (columns.get(key, repeat("", len(chunk.rows))) for key in ROW_KEYS)
+        for index, place in enumerate(zip(*keys, strict=True)):
+            places.setdefault(place, []).append(index)
+        for (event, instrument, instance), indexes in places.items():
+            problems = list(key_problems(design, event, instrument, instance, eav=self._eav))
+            for name, message in problems:
+                for index in indexes:
+                    self._reject(chunk, index, name, message)
+            if not problems:
+                self._check_forms(chunk, columns, indexes, event, instrument)
+
+    def _check_forms(
+        self,
+        chunk: Chunk,
+        columns: dict[str, Sequence[str]],
+        indexes: list[int],
+        event: str,
+        instrument: str,
+    ) -> None:
+        for form, own in self._dictionary.forms.items():
+            if not (message := misplaced(self._design, event, instrument, form)):
+                continue
+            for column in own:
+                if column.name == self._id or not column.importable or column.name not in columns:
+                    continue
+                # Real exports put these zeros where the form is not, and REDCap takes them back.
+                empty = ("", "0") if column.kind in ("checkbox", "status") else ("",)
+                for index in indexes:
+                    if chunk.rows[index].get(column.name, "") not in empty:
+                        self._reject(chunk, index, column.name, message)
+
+    def _reject(self, chunk: Chunk, index: int, name: str, message: str) -> None:
+        self.rejected.append(self._rejection(chunk, index, name, message))
+
+    def _rejection(self, chunk: Chunk, index: int, name: str, message: str) -> Rejection:
+        row = chunk.rows[index]
+        return Rejection(
+            record=row.get(self._id, ""),
+            field=name,
+            value=row.get(name, ""),
+            message=message,
+            row=chunk.numbers[index],
+        )
+
+
+def _by_column(rows: list[Row]) -> dict[str, Sequence[str]]:
+    names = list(rows[0])
+    if all(list(row) == names for row in rows):
+        return dict(zip(names, zip(*map(dict.values, rows), strict=True), strict=True))
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    return {name: [row.get(name, "") for row in rows] for name in names}
+
+
+def _rewrite(chunk: Chunk, name: str, cells: Sequence[str], spellings: dict[str, str]) -> None:
+    for index, cell in enumerate(cells if spellings else ()):
+        if cell in spellings:
+            chunk.own(index)[name] = spellings[cell]
