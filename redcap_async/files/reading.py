@@ -1,0 +1,173 @@
+"""Local files of records, by extension."""
+
+import json
+import os
+import re
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from redcap_async.dictionary.values import to_text
+from redcap_async.errors import InputError
+from redcap_async.files.delimited import DelimitedFile
+from redcap_async.files.frames import parquet_rows
+from redcap_async.files.grid import NumberedRow, rows_of
+from redcap_async.formats.base import MAX_CELL, Row, cell_too_long, parse
+from redcap_async.formats.json import JsonParser, exact_decoder
+from redcap_async.formats.odm import OdmItem, OdmWalker
+from redcap_async.formats.odm_rows import OdmRowParser
+from redcap_async.formats.text import TextDecoder
+from redcap_async.formats.xml import RecordsXmlParser
+
+StrPath = str | os.PathLike[str]
+
+DELIMITED = (".csv", ".tsv", ".txt")
+_BLOCK = 2**16
+
+
+def read_records(
+    path: StrPath, *, encoding: str | None = None, sheet: str | int | None = None
+) -> Iterator[dict[str, str]]:
+    """The flat rows of a .csv, .json, .jsonl, .xml, .xlsx, .xls or .parquet file, as text.
+
+    This blocks, as any file read does. An invalid byte becomes U+FFFD, with a warning.
+    """
+    file = RecordFile(Path(path), encoding, sheet, strict=False, fill_odm=True)
+    for number, row in file.rows():
+        try:
+            yield {name: to_text(value) for name, value in row.items()}
+        except TypeError as error:
+            raise InputError(f"{file.path.name}: row {number}: {error}") from None
+
+
+def read_odm(path: StrPath) -> Iterator[OdmItem]:
+    """Every subject's items in a CDISC ODM file from any system, in document order."""
+    with opened(Path(path)) as file:
+        for found in parse(OdmWalker(), blocks(file)):
+            if isinstance(found, OdmItem):
+                yield found
+
+
+@dataclass
+class RecordFile:
+    path: Path
+    encoding: str | None = None
+    sheet: str | int | None = None
+    id_column: str | None = None
+    """Helps to tell the header from titles above it."""
+    repeating: Iterable[tuple[str, str]] = ()
+    strict: bool = True
+    """Refuse invalid bytes: what is about to be saved must not be altered."""
+    fill_odm: bool = False
+    """Give absent ODM items as blanks. An import must not, or overwriting would erase them."""
+    delimiter: str = ""
+    """Known once a delimited file has given a row."""
+
+    def rows(self) -> Generator[NumberedRow, None, None]:
+        suffix = self.path.suffix.lower()
+        with opened(self.path) as file:
+            if suffix in (".xlsx", ".xls", ".xlsm"):
+                from redcap_async.files.excel import sheet_lines
+
+                lines = sheet_lines(file, self.sheet, self.id_column)
+                yield from rows_of(lines, self.id_column, unit="Row")
+            elif self.sheet is not None:
+                raise InputError("Only a workbook has sheets. Leave sheet= out.")
+            elif suffix in DELIMITED:
+                text = DelimitedFile(blocks(file), self._decoder(), self.id_column)
+                self.delimiter = text.delimiter
+                yield from rows_of(text.lines(), self.id_column, unit="Line")
+            elif suffix in (".jsonl", ".ndjson"):
+                yield from self._json_lines(file)
+            elif suffix == ".json":
+                encoded = (text.encode() for text in self._texts(file))
+                yield from enumerate(parse(JsonParser(careful=True), encoded), 1)
+            elif suffix in (".xml", ".odm"):
+                yield from enumerate(self._xml_rows(file), 1)
+            elif suffix == ".parquet":
+                yield from enumerate(parquet_rows(file), 1)
+            else:
+                raise InputError(
+                    "The extension does not say what format this is. "
+                    "Use .csv, .tsv, .json, .jsonl, .xml, .xlsx, .xls or .parquet."
+                )
+
+    def _decoder(self) -> TextDecoder:
+        return TextDecoder(self.encoding, strict=self.strict)
+
+    def _texts(self, file: IO[bytes]) -> Iterator[str]:
+        decoder = self._decoder()
+        yield from map(decoder.decode, blocks(file))
+        yield decoder.decode(b"", final=True)
+
+    def _json_lines(self, file: IO[bytes]) -> Iterator[NumberedRow]:
+        decoder = exact_decoder(careful=True)
+        for number, line in enumerate(_lines(self._texts(file)), 1):
+            if not line.strip():
+                continue
+            try:
+                row: Any = decoder.decode(line)
+            except (json.JSONDecodeError, RecursionError):
+                row = None
+            if not isinstance(row, dict):
+                raise InputError(
+                    f"Line {number} is not one whole JSON object. Repair or delete it."
+                )
+            yield number, row
+
+    def _xml_rows(self, file: IO[bytes]) -> Iterator[Row]:
+        top = file.read(_BLOCK).replace(b"\0", b"")
+        root = re.search(rb"<([A-Za-z][\w:]*)", re.sub(rb"(?s)<!--.*?-->", b"", top))
+        if root and root[1] == b"records":
+            yield from parse(RecordsXmlParser(self.encoding, strict=self.strict), blocks(file))
+            return
+        # Without REDCap's metadata, only a whole reading shows what repeats and what exists.
+        scout = OdmRowParser(self.encoding, strict=self.strict, repeating=self.repeating)
+        first = parse(scout, blocks(file))
+        next(first, None)
+        if not scout.has_metadata:
+            deque(first, maxlen=0)
+        blank = dict.fromkeys(scout.columns if self.fill_odm else (), "")
+        parser = OdmRowParser(self.encoding, strict=self.strict, repeating=scout.repeating)
+        yield from (blank | row for row in parse(parser, blocks(file)))
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    """Errors from inside name the file."""
+    try:
+        with path.open("rb") as file:
+            yield file
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    # Someone may pass the data itself where a path belongs.
+    looks_like_data = len(str(path)) > 1000 or re.search(r"[\n{<]", str(path))
+    name = "That text, taken as a path," if looks_like_data else str(path)
+    return InputError(f"{name} cannot be read: {error.strerror}. Check the path.")
+
+
+def blocks(file: IO[bytes]) -> Iterator[bytes]:
+    file.seek(0)
+    return iter(lambda: file.read(_BLOCK), b"")
+
+
+def _lines(texts: Iterable[str]) -> Iterator[str]:
+    """Not str.splitlines, which also cuts at U+2028 inside a value."""
+    held: list[str] = []
+    for text in texts:
+        *ended, rest = text.split("\n")
+        for end in ended:
+            yield from "".join([*held, end]).rstrip("\r").split("\r")
+            held = []
+        held.append(rest)
+        if len(held) > MAX_CELL // _BLOCK:
+            raise cell_too_long()
+    yield from "".join(held).split("\r")

@@ -1,0 +1,156 @@
+"""Writers for downloads. Their methods block, so they run in a worker thread."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import IO, Literal
+
+import orjson
+
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.errors import InputError, warn
+from redcap_async.formats.base import Row
+from redcap_async.formats.csv import defuse_formulas, is_formula, unique_names, write_csv
+from redcap_async.formats.odm_writer import OdmRowWriter
+
+OnMisfit = Literal["text", "null"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    columns: Sequence[str]
+    headers: Sequence[str]
+    """What to call each column: its name, or its label."""
+    dictionary: Dictionary
+    delimiter: str
+    escape_formulas: bool
+    labels: bool
+    on_misfit: OnMisfit
+
+
+class Sink:
+    """Rows arrive with exactly the layout's columns, in its order."""
+
+    def __init__(self, file: IO[bytes], layout: Layout, folder: Path, stack: ExitStack) -> None:
+        self._file = file
+        self._layout = layout
+        self._folder = folder
+        self._stack = stack
+        self._begin()
+
+    def write(self, rows: list[Row]) -> None:
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        pass
+
+    def _begin(self) -> None:
+        pass
+
+    def _scratch(self) -> IO[bytes]:
+        """Beside the download, which is where the user has made room for such data."""
+        return self._stack.enter_context(tempfile.TemporaryFile(dir=self._folder))
+
+
+class CsvSink(Sink):
+    def _begin(self) -> None:
+        self._risky: dict[str, None] = {}
+        self._put([dict(zip(self._layout.columns, self._layout.headers, strict=True))])
+
+    def write(self, rows: list[Row]) -> None:
+        self._put(rows)
+
+    def finish(self) -> None:
+        if self._risky and not self._layout.escape_formulas:
+            warn(
+                "The CSV holds text that a spreadsheet would run as a formula, in "
+                f"{', '.join(self._risky)}. To open it in one, download .xlsx or pass "
+                "escape_formulas=True."
+            )
+
+    def _put(self, rows: list[Row]) -> None:
+        odd = {v for row in rows for v in row.values() if v and (v[0] <= "-" or v[0] in "=@\xa0")}
+        lines: Iterable[Iterable[str]] = (row.values() for row in rows)
+        if formulas := set(filter(is_formula, odd)):
+            self._risky |= {c: None for row in rows for c, v in row.items() if v in formulas}
+            if self._layout.escape_formulas:
+                lines = (defuse_formulas(list(row.values())) for row in rows)
+        self._file.write(write_csv(lines, self._layout.delimiter).encode())
+
+
+class JsonLinesSink(Sink):
+    def write(self, rows: list[Row]) -> None:
+        self._file.write(b"".join(line + b"\n" for line in self._encoded(rows)))
+
+    def _encoded(self, rows: list[Row]) -> list[bytes]:
+        if self._layout.headers != self._layout.columns:
+            rows = relabelled(rows, self._layout.headers)
+        return [orjson.dumps(row) for row in rows]
+
+
+class JsonSink(JsonLinesSink):
+    def _begin(self) -> None:
+        self._file.write(b"[")
+        self._gap = b"\n"
+
+    def write(self, rows: list[Row]) -> None:
+        self._file.write(self._gap + b",\n".join(self._encoded(rows)))
+        self._gap = b",\n"
+
+    def finish(self) -> None:
+        self._file.write(b"\n]\n")
+
+
+class OdmSink(Sink):
+    def _begin(self) -> None:
+        columns, dictionary = self._layout.columns, self._layout.dictionary
+        self._id = dictionary.id_field
+        if self._id not in columns:
+            raise InputError("ODM needs record ids, which this token may not export. Use .csv.")
+        forms = {column: form for column in columns if (form := dictionary.form_of(column))}
+        self._writer = OdmRowWriter(columns, self._id, forms)
+        self._subjects = self._scratch()
+        self._held: list[Row] = []
+
+    def write(self, rows: list[Row]) -> None:
+        # The last record may go on in the next rows, and must stay one SubjectData.
+        rows = self._held + rows
+        end = len(rows)
+        while end and rows[end - 1][self._id] == rows[-1][self._id]:
+            end -= 1
+        self._subjects.write(self._writer.subjects(rows[:end]).encode())
+        self._held = rows[end:]
+
+    def finish(self) -> None:
+        self._subjects.write(self._writer.subjects(self._held).encode())
+        self._file.write(self._writer.head(datetime.now().astimezone()).encode())
+        self._subjects.seek(0)
+        shutil.copyfileobj(self._subjects, self._file)
+        self._file.write(self._writer.tail().encode())
+
+
+def relabelled(rows: list[Row], headers: Sequence[str]) -> list[Row]:
+    names = unique_names(headers)
+    return [dict(zip(names, row.values(), strict=True)) for row in rows]
+
+
+def sink_for(suffix: str) -> type[Sink]:
+    if suffix == ".parquet":
+        from redcap_async.files.tables import ParquetSink
+
+        return ParquetSink
+    if suffix == ".xlsx":
+        from redcap_async.files.xlsx import XlsxSink
+
+        return XlsxSink
+    sinks = {".csv": CsvSink, ".json": JsonSink, ".jsonl": JsonLinesSink, ".xml": OdmSink}
+    if suffix not in sinks:
+        raise InputError(
+            f"There is no download format {suffix!r}. "
+            "Use .csv, .json, .jsonl, .xml, .parquet or .xlsx."
+        )
+    return sinks[suffix]

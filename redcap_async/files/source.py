@@ -1,0 +1,130 @@
+"""Any source of rows, read in pieces without blocking the event loop."""
+
+import os
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterable,
+    Generator,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+    Sized,
+)
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import anyio
+from anyio import to_thread
+
+from redcap_async.errors import InputError
+from redcap_async.files.frames import frame_reader
+from redcap_async.files.reading import DELIMITED, RecordFile, StrPath
+
+
+class PieceSize(NamedTuple):
+    """A few milliseconds of checking and encoding."""
+
+    rows: int = 500
+    cells: int = 25_000
+
+
+class Frame(Protocol):
+    """A pandas or polars data frame, or an Arrow table."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+
+Rows = Iterable[Mapping[str, object]] | AsyncIterable[Mapping[str, object]]
+RecordSource = StrPath | Rows | Frame
+Piece = tuple[list[int], list[Any]]
+
+
+class Source:
+    def __init__(
+        self, source: RecordSource, *, encoding: str | None = None, sheet: str | int | None = None
+    ) -> None:
+        self._source: Any = source
+        self._frame_rows = frame_reader(source)
+        self.file = None
+        if isinstance(source, str | os.PathLike):
+            self.file = RecordFile(Path(source), encoding, sheet)
+        elif isinstance(source, Mapping):
+            raise InputError("Records come as a list of rows. Put a single row in a list: [row].")
+        elif hasattr(source, "read") or isinstance(source, bytes):
+            raise InputError("Pass the file's path, not an open file or its bytes.")
+        elif not (self._frame_rows or isinstance(source, Iterable | AsyncIterable)):
+            raise InputError(
+                f"A {type(source).__name__} is not a source of records. "
+                "Pass a path, rows, or a data frame."
+            )
+        is_collection = isinstance(source, Sequence) or type(source).__name__ == "dict_values"
+        self.rereadable = bool(self.file or self._frame_rows or is_collection)
+
+    @property
+    def is_delimited(self) -> bool:
+        return self.file is not None and self.file.path.suffix.lower() in DELIMITED
+
+    async def pieces(self, size: PieceSize) -> AsyncGenerator[Piece, None]:
+        """Rows and their numbers. The same rows are always cut in the same places."""
+        if isinstance(self._source, AsyncIterable):
+            cutter, number = _Cutter(size, copy=True), 0
+            async for row in self._source:
+                if cutter.add(number := number + 1, row):
+                    yield cutter.take()
+                    await anyio.lowlevel.checkpoint()
+            if cutter.rows:
+                yield cutter.take()
+            return
+        cutter = _Cutter(size, copy=not self.rereadable)
+        if self.file or self._frame_rows:
+            rows = self.file.rows() if self.file else self._numbered_frame()
+            try:
+                while (piece := await to_thread.run_sync(cutter.fill, rows))[0]:
+                    yield piece
+            finally:
+                rows.close()
+        else:
+            # On the loop's own thread: a database cursor may be tied to it.
+            numbered = enumerate(self._source, 1)
+            while (piece := cutter.fill(numbered))[0]:
+                yield piece
+                await anyio.lowlevel.checkpoint()
+
+    async def all_rows(self) -> list[tuple[int, Any]]:
+        """For sources that are small by nature."""
+        return [
+            pair async for piece in self.pieces(PieceSize()) for pair in zip(*piece, strict=True)
+        ]
+
+    def _numbered_frame(self) -> Generator[tuple[int, Any], None, None]:
+        if self._frame_rows:
+            yield from enumerate(self._frame_rows(self._source), 1)
+
+
+class _Cutter:
+    def __init__(self, size: PieceSize, *, copy: bool) -> None:
+        self.rows: list[Any] = []
+        self._numbers: list[int] = []
+        self._cells = 0
+        self._size = size
+        self._copy = copy  # a generator may yield the same dict again and again
+
+    def add(self, number: int, row: Any) -> bool:
+        """Whether the piece is now full."""
+        self._numbers.append(number)
+        self.rows.append(dict(row) if self._copy and isinstance(row, Mapping) else row)
+        self._cells += len(row) if isinstance(row, Sized) else 1
+        return self._cells >= self._size.cells or len(self.rows) >= self._size.rows
+
+    def take(self) -> Piece:
+        piece = self._numbers, self.rows
+        self._numbers, self.rows, self._cells = [], [], 0
+        return piece
+
+    def fill(self, rows: Iterator[tuple[int, Any]]) -> Piece:
+        for number, row in rows:
+            if self.add(number, row):
+                break
+        return self.take()

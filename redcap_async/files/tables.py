@@ -1,0 +1,207 @@
+"""Arrow tables and Parquet files, typed by the data dictionary."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.dictionary.types import READERS, Kind, kind_of
+from redcap_async.errors import needs_extra, warn
+from redcap_async.files.sinks import Layout, Sink
+from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
+
+with needs_extra("tables"):
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    import pyarrow.parquet as pq
+
+# Milliseconds, since Parquet has no seconds and the table and the file should agree.
+_TYPES: dict[Kind, Any] = {
+    "text": pa.string(),
+    "integer": pa.int64(),
+    "number": pa.float64(),
+    "boolean": pa.bool_(),
+    "date": pa.date32(),
+    "datetime": pa.timestamp("ms"),
+    "time": pa.time32("ms"),
+    "duration": pa.duration("ms"),
+    "choice": pa.dictionary(pa.int32(), pa.string()),
+}
+_ROW_GROUP_CELLS = 2_000_000
+
+
+def text_batch(rows: list[Row], columns: Sequence[str]) -> Any:
+    """Blanks become nulls."""
+    cells = zip(*map(dict.values, rows), strict=True) if rows else ([] for _ in columns)
+    arrays = [pa.array(column, pa.string()) for column in cells]
+    null = pa.scalar(None, pa.string())
+    return pa.record_batch([pc.if_else(pc.equal(a, ""), null, a) for a in arrays], list(columns))
+
+
+class _Converter:
+    """One column. Only its distinct values go through Python."""
+
+    def __init__(self, name: str, layout: Layout) -> None:
+        column = layout.dictionary.columns.get(name)
+        self.name = name
+        self.label = column.label if column else ""
+        self.kind: Kind = "integer" if name == INSTANCE else "text"
+        if column and name != layout.dictionary.id_field:
+            self.kind = kind_of(column)
+        choices = column.choices if column and self.kind == "choice" else {}
+        self._shown = {code: label if layout.labels else code for code, label in choices.items()}
+        self._levels = {level: i for i, level in enumerate(dict.fromkeys(self._shown.values()))}
+        self._missing = layout.dictionary.missing_codes
+        self.misfits: list[dict[str, object]] = []
+
+    def unfit(self, text: Any) -> list[str]:
+        if self.kind == "text":
+            return []
+        return [v for v in text.unique().drop_null().to_pylist() if self._read(v) is None]
+
+    def convert(self, text: Any) -> Any:
+        if self.kind == "text" and not self._shown:
+            return text
+        encoded = text.dictionary_encode()
+        distinct = encoded.dictionary.to_pylist()
+        if self.kind == "text":
+            shown = [self._shown.get(value, value) for value in distinct]
+            return pa.array(shown, pa.string()).take(encoded.indices)
+        kind = pa.int32() if self.kind == "choice" else _TYPES[self.kind]
+        values = pa.array(list(map(self._read, distinct)), kind).take(encoded.indices)
+        if self.kind != "choice":
+            return values
+        return pa.DictionaryArray.from_arrays(values, pa.array(list(self._levels), pa.string()))
+
+    def field(self) -> Any:
+        metadata = {"label": self.label} if self.label else {}
+        if self.misfits:
+            metadata["misfits"] = json.dumps(self.misfits, ensure_ascii=False)
+        return pa.field(self.name, _TYPES[self.kind], metadata=metadata or None)
+
+    def _read(self, text: str) -> object:
+        if self.kind == "choice":
+            return self._levels[self._shown[text]] if text in self._shown else None
+        try:
+            # A missing-data code such as -999 would pass for a number.
+            return None if text in self._missing else READERS[self.kind](text)
+        except ValueError:
+            return None
+
+
+class Typer:
+    """`survey` every batch first, so that all are then converted to one schema."""
+
+    def __init__(self, columns: Iterable[str], layout: Layout) -> None:
+        self._layout = layout
+        self._converters = [_Converter(name, layout) for name in columns]
+        self._rows = 0
+        self._affected: dict[str, None] = {}
+
+    def survey(self, batch: Any) -> None:
+        id_field = self._layout.dictionary.id_field
+        for converter, text in zip(self._converters, batch.columns, strict=True):
+            if not (unfit := converter.unfit(text)):
+                continue
+            self._affected[converter.name] = None
+            if self._layout.on_misfit == "text":
+                converter.kind = "text"
+                continue
+            for index in pc.indices_nonzero(pc.is_in(text, pa.array(unfit))).to_pylist():
+                record = batch[id_field][index].as_py() if id_field in batch.column_names else None
+                cell = {"row": self._rows + index, "record": record, "value": text[index].as_py()}
+                converter.misfits.append(cell)
+        self._rows += len(batch)
+
+    def settle(self) -> Any:
+        """The schema."""
+        if self._affected:
+            outcome = (
+                'Those columns stay text; on_misfit="null" types them and lists such cells.'
+                if self._layout.on_misfit == "text"
+                else "Such cells are null, and listed under 'misfits' in each column's metadata."
+            )
+            warn(
+                "Some values do not fit their field's type, or are missing-data codes, in "
+                f"{', '.join(self._affected)}. {outcome}"
+            )
+        return pa.schema([converter.field() for converter in self._converters])
+
+    def convert(self, batch: Any, schema: Any) -> Any:
+        pairs = zip(self._converters, batch.columns, strict=True)
+        return pa.record_batch(
+            [converter.convert(text) for converter, text in pairs], schema=schema
+        )
+
+
+def typed_table(batches: Sequence[Any], columns: Sequence[str], layout: Layout) -> Any:
+    schema = pa.schema([(name, pa.string()) for name in columns])
+    # Fewer, longer batches have fewer distinct values between them.
+    batches = pa.Table.from_batches(batches, schema).combine_chunks().to_batches()
+    typer = Typer(columns, layout)
+    for batch in batches:
+        typer.survey(batch)
+    schema = typer.settle()
+    return pa.Table.from_batches([typer.convert(batch, schema) for batch in batches], schema)
+
+
+def tables_by_form(
+    batches: Sequence[Any], layout: Layout, form_events: Mapping[str, Sequence[str]] | None
+) -> dict[str, Any]:
+    dictionary: Dictionary = layout.dictionary
+    keys = [name for name in layout.columns if name in (dictionary.id_field, *ROW_KEYS, DAG)]
+    forms: dict[str, list[str]] = {}
+    for name in layout.columns:
+        if name not in keys and (form := dictionary.form_of(name)):
+            forms.setdefault(form, []).append(name)
+    tables = {}
+    for form, own in forms.items():
+        events = None if form_events is None else form_events.get(form, [])
+        parts = [b.select(keys + own).filter(_applies(b, form, own, events)) for b in batches]
+        tables[form] = typed_table(parts, keys + own, layout)
+    return tables
+
+
+def _applies(batch: Any, form: str, own: list[str], events: Sequence[str] | None) -> Any:
+    """REDCap fills a form's status wherever the form applies, and leaves it blank elsewhere."""
+    mask = batch[own[0]].is_valid()
+    for name in own[1:]:
+        mask = pc.or_(mask, batch[name].is_valid())
+    if events is not None and EVENT in batch.column_names:
+        # Outside its events, only more than those default zeros makes a row worth keeping.
+        wanted = pc.is_in(batch[EVENT], pa.array(events, pa.string()))
+        for name in own:
+            wanted = pc.or_(wanted, pc.not_equal(batch[name], "0").fill_null(False))
+        mask = pc.and_(mask, wanted)
+    if INSTRUMENT in batch.column_names:
+        mask = pc.or_(mask, pc.equal(batch[INSTRUMENT], form).fill_null(False))
+    return mask
+
+
+class ParquetSink(Sink):
+    """The last row can change a column's type, so the text waits in a scratch file."""
+
+    def _begin(self) -> None:
+        columns = self._layout.columns
+        self._typer = Typer(columns, self._layout)
+        self._text = self._scratch()
+        self._stream = pa.ipc.new_stream(self._text, text_batch([], columns).schema)
+
+    def write(self, rows: list[Row]) -> None:
+        batch = text_batch(rows, self._layout.columns)
+        self._typer.survey(batch)
+        self._stream.write_batch(batch)
+
+    def finish(self) -> None:
+        self._stream.close()
+        self._text.seek(0)
+        schema = self._typer.settle()
+        with pq.ParquetWriter(self._file, schema) as writer:
+            group: list[Any] = []
+            for batch in pa.ipc.open_stream(self._text):
+                group.append(self._typer.convert(batch, schema))
+                if sum(map(len, group)) * len(schema) >= _ROW_GROUP_CELLS:
+                    writer.write_table(pa.Table.from_batches(group, schema))
+                    group = []
+            if group:
+                writer.write_table(pa.Table.from_batches(group, schema))

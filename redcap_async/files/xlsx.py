@@ -1,0 +1,59 @@
+"""Downloads as Excel workbooks."""
+
+import tempfile
+from collections.abc import Iterable
+
+from redcap_async.errors import LimitError, needs_extra
+from redcap_async.files.sinks import Sink
+from redcap_async.formats.base import Row
+
+with needs_extra("tables"):
+    import xlsxwriter
+    from xlsxwriter.exceptions import FileCreateError
+
+MAX_ROWS, MAX_COLUMNS, MAX_TEXT = 1_048_576, 16_384, 32_767
+_CURE = "Download .csv or .parquet instead."
+
+
+class XlsxSink(Sink):
+    """Every cell is text, so Excel neither runs it nor rewrites `007` or `1.70`."""
+
+    def _begin(self) -> None:
+        if len(self._layout.columns) > MAX_COLUMNS:
+            raise LimitError(f"Excel holds at most {MAX_COLUMNS:,} columns. {_CURE}")
+        scratch = self._stack.enter_context(
+            tempfile.TemporaryDirectory(dir=self._folder, prefix=".")
+        )
+        options = {"constant_memory": True, "tmpdir": scratch, "use_zip64": True}
+        self._book = xlsxwriter.Workbook(self._file, options)
+        self._sheet = self._book.add_worksheet("records")
+        self._stack.callback(self._sheet.row_data_fh.close)  # left open if we fail half-way
+        self._sheet.freeze_panes(1, 0)
+        self._row = 0
+        self._put(self._layout.headers)
+
+    def write(self, rows: list[Row]) -> None:
+        for row in rows:
+            self._put(row.values())
+
+    def finish(self) -> None:
+        try:
+            self._book.close()
+        except FileCreateError as error:
+            raise error.args[0] from None
+
+    def _put(self, cells: Iterable[str]) -> None:
+        if self._row >= MAX_ROWS:
+            raise LimitError(f"Excel holds at most {MAX_ROWS:,} rows. {_CURE}")
+        for index, text in enumerate(cells):
+            if len(text) > MAX_TEXT:
+                raise LimitError(
+                    f"Excel holds at most {MAX_TEXT:,} characters in a cell, and a value of "
+                    f"{self._layout.columns[index]!r} is longer. {_CURE}"
+                )
+            if text.startswith("<r>") and text.endswith("</r>"):
+                # XlsxWriter would take this for markup of its own and not escape it.
+                self._sheet.write_rich_string(self._row, index, text[0], text[1], text[2:])
+            elif text:
+                self._sheet.write_string(self._row, index, text)
+        self._row += 1
