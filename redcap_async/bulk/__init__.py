@@ -1,0 +1,1 @@
+"""Batched exports and imports. Private."""

@@ -1,0 +1,132 @@
+"""Rows encoded for the wire, and cut into batches."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+
+import orjson
+
+from redcap_async.dictionary.normalise import EAV_KEYS
+from redcap_async.formats.base import INSTANCE, ROW_KEYS, Row
+
+# 100,000 values took one site about 500 MB of PHP memory. Stock post_max_size is 8 MB.
+MOST_CELLS = 100_000
+MOST_BYTES = 4 * 2**20
+
+
+@dataclass(slots=True, repr=False)
+class Entry:
+    """One row. Its JSON is several times smaller than the dict that it came from."""
+
+    position: int
+    number: int
+    record: str
+    data: bytes
+    cells: int
+    new_instance: bool
+
+
+Batch = list[Entry]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    id_field: str
+    eav: bool
+    overwrite: bool
+    ignored: Collection[str]
+
+    def entry(self, position: int, number: int, row: Row) -> Entry:
+        record = row[self.id_field]
+        if self.eav:
+            cells = self._as_eav(row)
+        else:
+            # Blanks are near half of the bytes, and REDCap ignores them unless overwriting.
+            cells = dict(row) if self.overwrite else {k: v for k, v in row.items() if v}
+            for name in ROW_KEYS:
+                if name in row:
+                    cells[name] = row[name]
+            for name in self.ignored:
+                cells.pop(name, None)
+        # Copied, because orjson's result keeps its whole oversized buffer.
+        data = bytes(memoryview(orjson.dumps(cells)))
+        return Entry(position, number, record, data, len(cells), row.get(INSTANCE) == "new")
+
+    def renamed(self, entry: Entry, record: str) -> bytes:
+        cells = orjson.loads(entry.data)
+        cells["record" if self.eav else self.id_field] = record
+        if self.eav and cells["field_name"] == self.id_field:
+            cells["value"] = record
+        return orjson.dumps(cells)
+
+    def holds(self, entry: Entry, field: str, value: str) -> bool:
+        cells = orjson.loads(entry.data)
+        if self.eav and cells["field_name"] == field:
+            field = "value"
+        return bool(cells.get(field) == value)
+
+    def _as_eav(self, row: Row) -> Row:
+        keys = {key: row[key] for key in EAV_KEYS[1:] if key in row}
+        name = next(reversed(row))
+        name = self.id_field if name in ROW_KEYS else name
+        return {"record": row[self.id_field], **keys, "field_name": name, "value": row[name]}
+
+
+class Batcher:
+    """Keeps a record's adjacent rows together, unless they alone are too big for a request."""
+
+    def __init__(self, most_records: int | None) -> None:
+        self.most_cells = float("inf") if most_records else MOST_CELLS
+        self._most_records = most_records or float("inf")
+        self._batch: Batch = []
+        self._run: Batch = []
+        self._records = self._cells = self._bytes = self._run_bytes = 0
+
+    def add(self, entry: Entry) -> Iterator[Batch]:
+        size = len(entry.data) + 1
+        if self._run and (
+            entry.record != self._run[0].record or self._run_bytes + size > MOST_BYTES
+        ):
+            yield from self._end_run()
+        self._run.append(entry)
+        self._run_bytes += size
+
+    def finish(self) -> Iterator[Batch]:
+        yield from self._end_run()
+        if self._batch:
+            yield self._take()
+
+    def _end_run(self) -> Iterator[Batch]:
+        cells = sum(entry.cells for entry in self._run)
+        too_big = (
+            self._cells + cells > self.most_cells or self._bytes + self._run_bytes > MOST_BYTES
+        )
+        if self._batch and too_big:
+            yield self._take()
+        self._batch += self._run
+        self._records += 1
+        self._cells += cells
+        self._bytes += self._run_bytes
+        self._run, self._run_bytes = [], 0
+        if self._batch and self._records >= self._most_records:
+            yield self._take()
+
+    def _take(self) -> Batch:
+        batch, self._batch = self._batch, []
+        self._records = self._cells = self._bytes = 0
+        return batch
+
+
+def records_of(entries: Iterable[Entry]) -> list[str]:
+    return list(dict.fromkeys(entry.record for entry in entries))
+
+
+def halves(batch: Batch) -> tuple[Batch, Batch]:
+    """Between records where there are several, else between the rows of the one."""
+    records = list(dict.fromkeys(entry.record.lower() for entry in batch))
+    if len(records) == 1:
+        return batch[: len(batch) // 2], batch[len(batch) // 2 :]
+    first = set(records[: len(records) // 2])
+    return (
+        [entry for entry in batch if entry.record.lower() in first],
+        [entry for entry in batch if entry.record.lower() not in first],
+    )

@@ -1,0 +1,51 @@
+"""Gives every row of an export the same columns."""
+
+from collections.abc import Iterable, Sequence
+
+from redcap_async.errors import warn
+from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID, Row
+
+
+class Columns:
+    """REDCap leaves the repeat columns out of a batch that has no repeats."""
+
+    def __init__(self, leading: Sequence[str], known: Sequence[str] = ()) -> None:
+        self.names = list(known)
+        self._leading = list(leading)
+        self._warned: set[str] = set()
+
+    def align(self, rows: list[Row]) -> list[Row]:
+        names = self.names
+        if all(list(row) == names for row in rows):
+            return rows
+        shapes = dict.fromkeys(map(tuple, rows))
+        for shape in shapes:
+            self._include(shape)
+        if not names and self._leading[0] in self.names:
+            self._include(self._leading)
+        for shape in shapes:
+            self._check(shape)
+        if list(shapes) == [tuple(self.names)]:
+            return rows
+        blank = dict.fromkeys(self.names, "")
+        return [blank | row for row in rows]
+
+    def _include(self, shape: Iterable[str]) -> None:
+        """Each new column goes after the one that it followed."""
+        names, present = list(self.names), set(self.names)
+        previous = None
+        for name in shape:
+            if name not in present:
+                at_end = previous is None or previous == names[-1]
+                names.insert(len(names) if at_end else names.index(str(previous)) + 1, name)
+            previous = name
+        self.names = names
+
+    def _check(self, shape: Sequence[str]) -> None:
+        absent = set(self.names) - {*shape, *ROW_KEYS, DAG, SURVEY_ID} - self._warned
+        if absent:
+            self._warned |= absent
+            warn(
+                f"Some batches came without {', '.join(sorted(absent))}, and are blank there. "
+                "The project's fields or the user's rights may have changed during the export."
+            )

@@ -1,0 +1,183 @@
+"""Where an export goes: a list, a stream, a file or a table."""
+
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import ExitStack, asynccontextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from anyio import to_thread
+
+from redcap_async.bulk.arguments import one_of
+from redcap_async.bulk.design import read_dictionary
+from redcap_async.bulk.exporting import Export
+from redcap_async.bulk.scheduler import flattened
+from redcap_async.bulk.selection import Selection
+from redcap_async.errors import BadReplyError, InputError, warn
+from redcap_async.files.atomic import Draft, drafting
+from redcap_async.files.sinks import Layout, OnMisfit, Sink, relabelled, sink_for
+from redcap_async.formats.base import EVENT, Row
+from redcap_async.reports import Download
+from redcap_async.transport.api import Api, reading
+from redcap_async.transport.retry import logger
+
+T = TypeVar("T")
+
+
+class _NewColumnsError(Exception):
+    """A batch has columns that what is already written lacks."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """How to write an export. Without a suffix, it is a table in memory."""
+
+    suffix: str | None
+    selection: Selection
+    escape_formulas: bool = False
+    on_misfit: OnMisfit = "text"
+
+    def __post_init__(self) -> None:
+        selection = self.selection
+        one_of(self.on_misfit, "on_misfit", "text", "null")
+        if self.suffix is not None:
+            sink_for(self.suffix)
+        if self._is_typed and (selection.eav or selection.label_headers):
+            raise InputError(
+                "A typed table has one column for each field, under its name, with the label as "
+                "metadata. Leave out record_type and raw_or_label_headers."
+            )
+        if self.suffix == ".xml" and (selection.eav or selection.labels or selection.label_headers):
+            raise InputError("ODM holds raw values by field. For labels or EAV, download .csv.")
+
+    @property
+    def _is_typed(self) -> bool:
+        return self.suffix in (".parquet", None)
+
+    async def plan(self, api: Api) -> Export:
+        if not self._is_typed:
+            return await Export.plan(api, self.selection)
+        # Types are read from codes; labels are put on afterwards.
+        raw = replace(self.selection, labels=False)
+        return await Export.plan(api, raw, await read_dictionary(api))
+
+    async def layout(self, export: Export) -> Layout:
+        columns = export.columns.names or await export.expected_columns()
+        return Layout(
+            columns=columns,
+            headers=await export.headers(columns),
+            dictionary=export.dictionary,
+            delimiter=self.selection.delimiter,
+            escape_formulas=self.escape_formulas,
+            labels=self.selection.labels,
+            on_misfit=self.on_misfit,
+        )
+
+
+async def to_list(api: Api, selection: Selection) -> list[Row]:
+    export = await Export.plan(api, selection)
+    rows: list[Row] = []
+    async with export.batches() as batches:
+        async for batch in batches:
+            rows += batch
+    if rows and len(rows[0]) < len(export.columns.names):
+        rows = export.columns.align(rows)
+    if selection.label_headers:
+        headers = await export.headers(export.columns.names)
+        rows = await to_thread.run_sync(relabelled, rows, headers)
+    return rows
+
+
+@asynccontextmanager
+async def to_stream(api: Api, selection: Selection) -> AsyncIterator[AsyncIterator[Row]]:
+    export = await Export.plan(api, selection)
+
+    async def named(batches: AsyncIterator[list[Row]]) -> AsyncGenerator[list[Row], None]:
+        width = 0
+        async for rows in batches:
+            if 0 < width < len(rows[0]):
+                warn("New columns appeared during the export, so later rows have more keys.")
+            width = len(rows[0])
+            if selection.label_headers:
+                rows = relabelled(rows, await export.headers(export.columns.names))
+            yield rows
+            del rows
+
+    async with export.batches() as batches, flattened(named(batches)) as rows:
+        yield rows
+
+
+async def to_file(api: Api, path: Path, target: Target, export: Export | None = None) -> Download:
+    async with drafting(path) as draft:
+        planned = export or await target.plan(api)
+        await _until_columns_settle(lambda: _write(planned, target, draft))
+    return Download(path=path, records=planned.records, rows=planned.rows)
+
+
+async def to_table(api: Api, target: Target) -> Any:
+    from redcap_async.files.tables import typed_table
+
+    batches, layout = await _text_batches(api, target)
+    return await to_thread.run_sync(typed_table, batches, layout.columns, layout)
+
+
+async def to_tables(api: Api, target: Target) -> dict[str, Any]:
+    from redcap_async.files.tables import tables_by_form
+
+    batches, layout = await _text_batches(api, target)
+    form_events: dict[str, list[str]] | None = None
+    if EVENT in layout.columns and (rows := await api.rows_if_allowed(reading("formEventMapping"))):
+        form_events = {}
+        for row in rows:
+            form_events.setdefault(row["form"], []).append(row["unique_event_name"])
+    return await to_thread.run_sync(tables_by_form, batches, layout, form_events)
+
+
+async def _write(export: Export, target: Target, draft: Draft) -> None:
+    with ExitStack() as stack:
+
+        async def begin() -> tuple[Sink, Sequence[str]]:
+            layout = await target.layout(export)
+            draft.file.seek(0)
+            draft.file.truncate()
+            make = partial(
+                sink_for(target.suffix or ""), draft.file, layout, draft.path.parent, stack
+            )
+            return await draft.run(make), layout.columns
+
+        begun = None
+        async with export.batches() as batches:
+            async for rows in batches:
+                sink, columns = begun = begun or await begin()
+                if export.columns.names != columns:
+                    raise _NewColumnsError
+                await draft.run(partial(sink.write, rows))
+                del rows
+        await draft.run((begun or await begin())[0].finish)
+
+
+async def _text_batches(api: Api, target: Target) -> tuple[list[Any], Layout]:
+    from redcap_async.files.tables import text_batch
+
+    export = await target.plan(api)
+
+    async def collect() -> list[Any]:
+        collected: list[Any] = []
+        async with export.batches() as batches:
+            async for rows in batches:
+                if collected and collected[0].column_names != export.columns.names:
+                    raise _NewColumnsError
+                collected.append(await to_thread.run_sync(text_batch, rows, export.columns.names))
+        return collected
+
+    return await _until_columns_settle(collect), await target.layout(export)
+
+
+async def _until_columns_settle(attempt: Callable[[], Awaitable[T]]) -> T:
+    for _ in range(5):
+        try:
+            return await attempt()
+        except _NewColumnsError:
+            logger.warning("Starting the export again, with no wait: new columns appeared")
+    raise BadReplyError("The project's columns keep changing. Export when its design is at rest.")

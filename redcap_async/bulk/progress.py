@@ -1,0 +1,26 @@
+"""Counting for the progress callback."""
+
+from dataclasses import replace
+
+from redcap_async.reports import Progress, ProgressCallback
+from redcap_async.transport.api import Api
+
+
+class Meter:
+    def __init__(self, callback: ProgressCallback | None) -> None:
+        self.done = 0
+        self.total: int | None = None
+        self._retries = 0
+        self._callback = callback
+
+    def watch(self, api: Api) -> Api:
+        """The same token, for requests that give way to short calls and whose retries count."""
+        return replace(api, bulk=True, on_retry=self.retried)
+
+    def retried(self) -> None:
+        self._retries += 1
+        self.show()
+
+    def show(self) -> None:
+        if self._callback:
+            self._callback(Progress(done=self.done, total=self.total, retries=self._retries))

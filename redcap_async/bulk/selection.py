@@ -1,0 +1,209 @@
+"""What to export: the keywords that all record exports share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypedDict
+
+from redcap_async.bulk.arguments import (
+    Moment,
+    Names,
+    check_keywords,
+    moment_of,
+    one_of,
+    optional_names,
+)
+from redcap_async.dictionary.fields import Dictionary, suggest
+from redcap_async.dictionary.logic import check_logic
+from redcap_async.errors import InputError
+from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID, Parser, Row
+from redcap_async.formats.csv import DELIMITERS, CsvParser
+from redcap_async.formats.json import JsonRowParser
+from redcap_async.reports import ProgressCallback
+from redcap_async.transport.api import Call
+from redcap_async.transport.body import MAX_ARRAY_ITEMS
+
+RawOrLabel = Literal["raw", "label"]
+Delimiter = Literal[",", "tab", "\t", ";", "|", "^"]
+_MOST_FIELDS_AS_ARRAY = 300
+
+
+class ExportOptions(TypedDict, total=False):
+    """The keywords of every record export. An empty list selects nothing; None selects all."""
+
+    records: Names | None
+    fields: Names | None
+    forms: Names | None
+    events: Names | None
+    filter_logic: str | None
+    date_begin: Moment | None
+    date_end: Moment | None
+    record_type: Literal["flat", "eav"]
+    raw_or_label: RawOrLabel
+    raw_or_label_headers: RawOrLabel
+    export_checkbox_labels: bool
+    combine_checkbox_options: bool
+    export_survey_fields: bool
+    export_data_access_groups: bool
+    export_blank_for_gray_form_status: bool
+    decimal_character: Literal[",", "."] | None
+    csv_delimiter: Delimiter
+    batch_size: int | None
+    wire: Literal["json", "csv"]
+    progress: ProgressCallback | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Selection:
+    records: list[str] | None
+    fields: list[str] | None
+    forms: list[str] | None
+    events: list[str] | None
+    filter_logic: str | None
+    dates: dict[str, str]
+    eav: bool
+    labels: bool
+    label_headers: bool
+    flags: dict[str, object]
+    delimiter: str
+    batch_size: int | None
+    wire: str
+    progress: ProgressCallback | None
+
+    @classmethod
+    def of(cls, options: ExportOptions) -> "Selection":
+        check_keywords(options, ExportOptions)
+        begin = moment_of(options.get("date_begin"), "date_begin")
+        end = moment_of(options.get("date_end"), "date_end", end=True)
+        bounds = {"dateRangeBegin": begin, "dateRangeEnd": end}
+        eav = one_of(options.get("record_type", "flat"), "record_type", "flat", "eav") == "eav"
+        return cls(
+            records=optional_names(options.get("records"), "records"),
+            fields=optional_names(options.get("fields"), "fields"),
+            forms=optional_names(options.get("forms"), "forms"),
+            events=optional_names(options.get("events"), "events"),
+            filter_logic=(options.get("filter_logic") or "").strip() or None,
+            dates={name: at.isoformat(" ", "seconds") for name, at in bounds.items() if at},
+            eav=eav,
+            labels=is_label(options.get("raw_or_label", "raw"), "raw_or_label"),
+            label_headers=is_label(
+                options.get("raw_or_label_headers", "raw"), "raw_or_label_headers"
+            )
+            and not eav,
+            flags={
+                "exportCheckboxLabel": bool(options.get("export_checkbox_labels")),
+                "combineCheckboxOptions": bool(options.get("combine_checkbox_options")),
+                "exportSurveyFields": bool(options.get("export_survey_fields")),
+                "exportDataAccessGroups": bool(options.get("export_data_access_groups")),
+                "exportBlankForGrayFormStatus": bool(
+                    options.get("export_blank_for_gray_form_status")
+                ),
+                "decimalCharacter": one_of(
+                    options.get("decimal_character"), "decimal_character", None, ",", "."
+                ),
+            },
+            delimiter=delimiter_of(options.get("csv_delimiter", ",")),
+            batch_size=batch_size_of(options.get("batch_size")),
+            wire=one_of(options.get("wire", "json"), "wire", "json", "csv"),
+            progress=options.get("progress"),
+        )
+
+    @property
+    def is_empty(self) -> bool:
+        return self.records == [] or self.events == []
+
+    @property
+    def is_whole_records(self) -> bool:
+        return self.fields is None and self.forms is None
+
+    def parser(self) -> Parser[Row]:
+        return CsvParser() if self.wire == "csv" else JsonRowParser()
+
+
+class Requests:
+    """The calls that export one selection from one project."""
+
+    def __init__(self, selection: Selection, dictionary: Dictionary) -> None:
+        self._selection = selection
+        self._id = dictionary.id_field
+        self.forms = [form.replace(" ", "_") for form in selection.forms or ()]
+        for form in self.forms:
+            if form not in dictionary.forms:  # REDCap may answer with every form
+                raise InputError(
+                    f"The project has no form {form!r}.{suggest(form, dictionary.forms)}"
+                )
+        if selection.filter_logic:
+            check_logic(selection.filter_logic, dictionary)
+        # REDCap adds these itself, and refuses a request that names them.
+        automatic = (*ROW_KEYS, DAG, SURVEY_ID, self._id)
+        self.fields = [
+            name
+            for name in selection.fields or ()
+            if name not in automatic and not dictionary.is_timestamp(name)
+        ]
+        whole = selection.is_whole_records
+        self.columns = (
+            list(dictionary.columns) if whole else dictionary.select(self.fields, self.forms)
+        )
+        used = len(self.forms) + len(selection.events or ())
+        used += len(self.fields) + 1 if len(self.fields) < _MOST_FIELDS_AS_ARRAY else 0
+        self.most_ids = max(1, MAX_ARRAY_ITEMS - used)
+
+    def ids(self, records: Sequence[str] | None) -> Call:
+        """Always JSON: a CSV list that lost its last lines would look whole."""
+        return self._call({"format": "json", "type": "flat"}, [self._id], None, records)
+
+    def data(
+        self,
+        records: Sequence[str] | None,
+        part: tuple[list[str], list[str]] | None = None,
+        **changes: object,
+    ) -> Call:
+        """`part` is the fields and forms to fetch in place of the selection's."""
+        selection = self._selection
+        params = {
+            "format": selection.wire,
+            "type": "eav" if selection.eav else "flat",
+            "rawOrLabel": "label" if selection.labels else None,
+            "csvDelimiter": selection.delimiter if selection.wire == "csv" else None,
+            **selection.flags,
+            **changes,
+        }
+        fields, forms = part or (self.fields, self.forms)
+        everything = selection.is_whole_records and not part
+        return self._call(params, None if everything else [self._id, *fields], forms, records)
+
+    def _call(
+        self,
+        params: dict[str, object],
+        fields: list[str] | None,
+        forms: list[str] | None,
+        records: Sequence[str] | None,
+    ) -> Call:
+        selection = self._selection
+        too_many = fields is not None and len(fields) > _MOST_FIELDS_AS_ARRAY
+        params = {
+            "content": "record",
+            **params,
+            "filterLogic": selection.filter_logic,
+            **selection.dates,
+            "fields": ",".join(fields) if fields and too_many else fields,
+            "forms": forms,
+            "events": selection.events,
+            "records": records,
+        }
+        return Call(params, idempotent=True, writes=False, splittable=len(records or ()) > 1)
+
+
+def is_label(value: RawOrLabel, argument: str) -> bool:
+    return one_of(value, argument, "raw", "label") == "label"
+
+
+def delimiter_of(value: Delimiter) -> str:
+    """The word "tab" crashes some REDCap versions, and the character works on all."""
+    return "\t" if value == "tab" else one_of(value, "csv_delimiter", *DELIMITERS)
+
+
+def batch_size_of(value: int | None) -> int | None:
+    if value is not None and (not isinstance(value, int) or value < 1):
+        raise InputError("batch_size must be 1 or more, or None to size batches automatically.")
+    return value
