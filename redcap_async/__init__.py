@@ -1,5 +1,81 @@
-"""An async client for REDCap."""
+"""An async client for REDCap and OpenClinica 4.
 
-from redcap_async.errors import InputError, LimitError, RedcapError, RedcapWarning
+Public: the names below, and those in `redcap_async.types`, `redcap_async.openclinica` and
+`redcap_async.testing`. Every other module is private, and may change in any release.
+"""
 
-__all__ = ["InputError", "LimitError", "RedcapError", "RedcapWarning"]
+from redcap_async.bulk.selection import ExportOptions
+from redcap_async.client import AsyncRedcap
+from redcap_async.endpoints.modules import ModuleReply
+from redcap_async.errors import (
+    ApiError,
+    AuthenticationError,
+    BadReplyError,
+    BannedError,
+    DeleteIncompleteError,
+    ExportIncompleteError,
+    ImportIncompleteError,
+    InputError,
+    JobIncompleteError,
+    LimitError,
+    MissingExtraError,
+    OpenClinicaError,
+    OutcomeUnknownError,
+    PermissionDeniedError,
+    RedcapError,
+    RedcapWarning,
+    RedirectError,
+    RequestTimeoutError,
+    ServerBusyError,
+    ServerError,
+    StorageError,
+    TooLargeError,
+    TransferError,
+    UnreachableError,
+)
+from redcap_async.files.reading import read_odm, read_records
+from redcap_async.formats.odm import OdmEntry, OdmItem
+from redcap_async.projects import export_projects
+from redcap_async.reports import Download, ExportReport, ImportReport, Progress, Rejection
+from redcap_async.transport.retry import RetryPolicy
+
+__all__ = [
+    "ApiError",
+    "AsyncRedcap",
+    "AuthenticationError",
+    "BadReplyError",
+    "BannedError",
+    "DeleteIncompleteError",
+    "Download",
+    "ExportIncompleteError",
+    "ExportOptions",
+    "ExportReport",
+    "ImportIncompleteError",
+    "ImportReport",
+    "InputError",
+    "JobIncompleteError",
+    "LimitError",
+    "MissingExtraError",
+    "ModuleReply",
+    "OdmEntry",
+    "OdmItem",
+    "OpenClinicaError",
+    "OutcomeUnknownError",
+    "PermissionDeniedError",
+    "Progress",
+    "RedcapError",
+    "RedcapWarning",
+    "RedirectError",
+    "Rejection",
+    "RequestTimeoutError",
+    "RetryPolicy",
+    "ServerBusyError",
+    "ServerError",
+    "StorageError",
+    "TooLargeError",
+    "TransferError",
+    "UnreachableError",
+    "export_projects",
+    "read_odm",
+    "read_records",
+]

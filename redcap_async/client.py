@@ -1,0 +1,123 @@
+"""AsyncRedcap: construction and lifetime. The methods are in `endpoints`."""
+
+import copy
+import os
+from dataclasses import replace
+from typing import Any, Self
+
+import httpx
+
+from redcap_async.endpoints.arms import Arms
+from redcap_async.endpoints.dags import Dags
+from redcap_async.endpoints.events import Events
+from redcap_async.endpoints.files import Files
+from redcap_async.endpoints.instruments import Instruments
+from redcap_async.endpoints.locking import Locking
+from redcap_async.endpoints.logging import Logging
+from redcap_async.endpoints.metadata import Metadata
+from redcap_async.endpoints.modules import Modules
+from redcap_async.endpoints.pdf import Pdf
+from redcap_async.endpoints.project import Project
+from redcap_async.endpoints.record_exports import RecordExports
+from redcap_async.endpoints.record_imports import RecordImports
+from redcap_async.endpoints.records import Records
+from redcap_async.endpoints.reports import Reports
+from redcap_async.endpoints.repository import Repository
+from redcap_async.endpoints.roles import Roles
+from redcap_async.endpoints.surveys import Surveys
+from redcap_async.endpoints.users import Users
+from redcap_async.errors import InputError
+from redcap_async.transport.address import api_url, checked_token
+from redcap_async.transport.api import Api
+from redcap_async.transport.channel import Channel
+from redcap_async.transport.pool import DEFAULT_TIMEOUT, Pool, Timeout, Verify
+from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
+
+
+class AsyncRedcap(
+    Arms,
+    Dags,
+    Events,
+    Files,
+    Instruments,
+    Locking,
+    Logging,
+    Metadata,
+    Modules,
+    Pdf,
+    Project,
+    RecordExports,
+    RecordImports,
+    Records,
+    Reports,
+    Repository,
+    Roles,
+    Surveys,
+    Users,
+):
+    """A session with one project. Any number of tasks on one event loop may share it.
+
+    Args:
+        url: The API's address, which ends in /api/.
+        token: The project's token. None serves only module actions that need no token.
+        concurrency: The most requests in flight, over this session and its siblings.
+        requests_per_minute: Counted over all sessions to this host in the process.
+            None lifts the limit.
+        retry: How often to try, and how long to wait.
+        timeout: Seconds that the server may stay silent.
+        verify: False, a file of CA certificates, or an SSL context.
+        allow_http: Permit plain http beyond loopback.
+        http_client: Your own client, for a proxy or a client certificate. It is left open.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        token: str | None,
+        *,
+        concurrency: int = 4,
+        requests_per_minute: int | None = 300,
+        retry: RetryPolicy = DEFAULT_RETRY,
+        timeout: Timeout = DEFAULT_TIMEOUT,
+        verify: Verify = True,
+        allow_http: bool = False,
+        http_client: httpx.AsyncClient | None = None,
+    ) -> None:
+        channel = Channel(
+            api_url(url, allow_http=allow_http),
+            Pool(http_client, verify, timeout),
+            concurrency=concurrency,
+            requests_per_minute=requests_per_minute,
+            retry=retry,
+        )
+        self._api = Api(channel, None if token is None else checked_token(token))
+        self._is_sibling = False
+
+    @classmethod
+    def from_env(cls, **options: Any) -> Self:
+        """A session from REDCAP_URL and REDCAP_TOKEN. `options` go to the constructor."""
+        for name in ("REDCAP_URL", "REDCAP_TOKEN"):
+            if not os.environ.get(name, "").strip():
+                raise InputError(f"Set the environment variable {name}; it is empty or missing.")
+        return cls(os.environ["REDCAP_URL"], os.environ["REDCAP_TOKEN"], **options)
+
+    def with_token(self, token: str) -> Self:
+        """A sibling for another project, with the same pool and limits. It ends with this one."""
+        sibling = copy.copy(self)
+        sibling._api = replace(self._api, token=checked_token(token))
+        sibling._is_sibling = True
+        return sibling
+
+    async def aclose(self) -> None:
+        """Close the connections. On a sibling this does nothing."""
+        if not self._is_sibling:
+            await self._api.channel.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.aclose()
+
+    def __repr__(self) -> str:
+        return f"<AsyncRedcap {self._api.channel.url}>"

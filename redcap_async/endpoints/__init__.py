@@ -1,0 +1,1 @@
+"""One module for each area of the API. Each adds its methods to AsyncRedcap. Private."""

@@ -1,0 +1,130 @@
+"""The audit log, fetched in time windows."""
+
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import AbstractAsyncContextManager, aclosing
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Any, Literal, TypedDict, Unpack
+
+from redcap_async.bulk.arguments import Moment, Name, check_keywords, moment_of, optional_name
+from redcap_async.bulk.scheduler import flattened
+from redcap_async.endpoints.base import Endpoints
+from redcap_async.errors import BadReplyError, RequestTimeoutError, TooLargeError
+from redcap_async.formats.json import JsonRowParser
+from redcap_async.transport.api import Api, reading
+from redcap_async.transport.retry import cause_of, logger
+from redcap_async.types import LogEntry
+
+_WIDEST = timedelta(days=31)
+_MINUTE = timedelta(minutes=1)
+
+
+class LogOptions(TypedDict, total=False):
+    log_type: (
+        Literal[
+            "export",
+            "manage",
+            "user",
+            "record",
+            "record_add",
+            "record_edit",
+            "record_delete",
+            "lock_record",
+            "page_view",
+        ]
+        | None
+    )
+    user: str | None
+    record: Name | None
+    dag: Name | None
+    begin_time: Moment | None
+    end_time: Moment | None
+
+
+class Logging(Endpoints):
+    async def export_logging(self, **options: Unpack[LogOptions]) -> list[LogEntry]:
+        """Log entries, newest first. Needs API Export and Logging."""
+        async with self.stream_logging(**options) as entries:
+            return [entry async for entry in entries]
+
+    def stream_logging(
+        self, **options: Unpack[LogOptions]
+    ) -> AbstractAsyncContextManager[AsyncIterator[LogEntry]]:
+        """`export_logging` in flat memory, as an `async with` block. Needs the same rights."""
+        check_keywords(options, LogOptions)
+        filters = {
+            "logtype": optional_name(options.get("log_type"), "log_type"),
+            "user": optional_name(options.get("user"), "user"),
+            "record": optional_name(options.get("record"), "record"),
+            "dag": optional_name(options.get("dag"), "dag"),
+        }
+        begin = moment_of(options.get("begin_time"), "begin_time")
+        end = moment_of(options.get("end_time"), "end_time", end=True)
+        return flattened(_entries(self._api, filters, _Window(begin, end)))
+
+
+@dataclass(frozen=True)
+class _Window:
+    """An edge that we cut is asked for with a minute to spare, and entries are then kept by their
+    own time. So it does not matter whether the server counts its bounds in or out.
+    """
+
+    begin: datetime | None
+    end: datetime | None
+    cut_begin: bool = False
+    cut_end: bool = False
+
+    def split(self, at: datetime) -> list["_Window"]:
+        at = at.replace(second=0, microsecond=0)
+        return [replace(self, end=at, cut_end=True), replace(self, begin=at, cut_begin=True)]
+
+    def bounds(self) -> dict[str, str]:
+        begin = self.begin and self.begin - _MINUTE * self.cut_begin
+        end = self.end and self.end + _MINUTE * self.cut_end
+        return {
+            name: at.isoformat(" ", "seconds" if at.second else "minutes")
+            for name, at in (("beginTime", begin), ("endTime", end))
+            if at
+        }
+
+    def holds(self, entry: dict[str, Any]) -> bool:
+        if not self.cut_begin and not self.cut_end:
+            return True
+        try:
+            at = datetime.fromisoformat(entry["timestamp"])
+        except (KeyError, ValueError):
+            raise BadReplyError(
+                "A log entry has no readable time. Ask for a month at most."
+            ) from None
+        too_early = self.cut_begin and self.begin is not None and at < self.begin
+        return not too_early and not (self.cut_end and self.end is not None and at >= self.end)
+
+
+async def _entries(
+    api: Api, filters: dict[str, str | None], whole: _Window
+) -> AsyncGenerator[list[Any], None]:
+    pending, widest = [whole], _WIDEST
+    while pending:
+        window = pending.pop()
+        end = window.end or datetime.now()
+        if window.begin and end - window.begin > widest + _MINUTE:
+            pending += window.split(end - widest)
+            continue
+        call = replace(reading("log", format="json", **filters, **window.bounds()), splittable=True)
+        try:
+            # A failure comes before the first entry does, so splitting repeats none.
+            async with aclosing(api.stream(call, JsonRowParser())) as lists:
+                async for entries in lists:
+                    yield list(filter(window.holds, entries))
+        except (TooLargeError, RequestTimeoutError) as error:
+            span = end - (window.begin or await _creation_time(api) or end)
+            if span < 4 * _MINUTE:
+                raise
+            logger.warning("Splitting a log export, with no wait, after %s", cause_of(error))
+            widest = min(widest, span / 2)
+            pending += window.split(end - span / 2)
+
+
+async def _creation_time(api: Api) -> datetime | None:
+    text = (await api.one(reading("project"))).get("creation_time")
+    return datetime.fromisoformat(text) if text else None

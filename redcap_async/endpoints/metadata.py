@@ -1,0 +1,66 @@
+"""The data dictionary and its export field names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from redcap_async.bulk.arguments import Names, optional_name, optional_names
+from redcap_async.dictionary.values import to_text
+from redcap_async.endpoints.base import Endpoints
+from redcap_async.errors import InputError
+from redcap_async.files.source import RecordSource, Source
+from redcap_async.transport.api import reading
+from redcap_async.transport.body import MAX_ARRAY_ITEMS
+from redcap_async.types import Field, FieldName
+
+# How the headers of the web page's download begin, in the order of the API's names.
+_WEB_HEADERS = (
+    *("variable", "form name", "section header", "field type", "field label", "choices"),
+    *("field note", "text validation type", "text validation min", "text validation max"),
+    *("identifier", "branching logic", "required field", "custom alignment", "question number"),
+    *("matrix group name", "matrix ranking", "field annotation"),
+)
+
+
+class Metadata(Endpoints):
+    async def export_metadata(
+        self, *, fields: Names | None = None, forms: Names | None = None
+    ) -> list[Field]:
+        """The data dictionary, or the part with these fields and forms. Needs API Export."""
+        names, whole = optional_names(fields, "fields"), optional_names(forms, "forms")
+        if (names, whole) != (None, None) and not names and not whole:
+            return []
+        if len(names or ()) + len(whole or ()) <= MAX_ARRAY_ITEMS:
+            return await self._api.rows(reading("metadata", fields=names, forms=whole))
+        wanted, wanted_forms = set(names or ()), set(whole or ())
+        rows = await self._api.rows(reading("metadata"))
+        return [r for r in rows if r["field_name"] in wanted or r["form_name"] in wanted_forms]
+
+    async def import_metadata(self, to_import: RecordSource, *, encoding: str | None = None) -> int:
+        """Replace the dictionary with rows or a file, such as the CSV from REDCap's web page.
+
+        Needs API Import and Design, in development.
+        """
+        source = Source(to_import, encoding=encoding)
+        return await self._import("metadata", [_as_field(*row) for row in await source.all_rows()])
+
+    async def export_field_names(self, *, field: str | None = None) -> list[FieldName]:
+        """The column name of each field, and of each checkbox choice. Needs API Export."""
+        return await self._api.rows(
+            reading("exportFieldNames", field=optional_name(field, "field"))
+        )
+
+
+def _as_field(number: int, row: Any) -> dict[str, str]:
+    if not isinstance(row, Mapping):
+        raise InputError("Pass a list of dicts, as export_metadata returns them, or a path.")
+    field = dict.fromkeys(Field.__annotations__, "")
+    for header, value in row.items():
+        name = str(header).strip().lower()
+        pairs = zip(_WEB_HEADERS, Field.__annotations__, strict=True)
+        field[next((api for web, api in pairs if name.startswith(web)), name)] = to_text(value)
+    if not field["field_name"]:
+        raise InputError(
+            f'Row {number} has no field name. A dictionary needs a "field_name" or '
+            '"Variable / Field Name" column, filled in on every row.'
+        )
+    return field

@@ -1,0 +1,123 @@
+"""The project itself, and the server's version."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypedDict, Unpack
+
+from anyio import to_thread
+
+from redcap_async.bulk.arguments import Names, check_keywords, one_of, optional_names
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.dictionary.logic import check_logic
+from redcap_async.endpoints.base import Endpoints, as_json
+from redcap_async.endpoints.downloads import fetch_file, save_file
+from redcap_async.errors import BadReplyError
+from redcap_async.files.reading import StrPath, opened
+from redcap_async.formats.text import TextDecoder
+from redcap_async.transport.api import Call, reading, refuse_empty, writing
+from redcap_async.transport.reply import Reply
+from redcap_async.types import ProjectInfo, SavedFile
+
+
+class ProjectXmlOptions(TypedDict, total=False):
+    return_metadata_only: bool
+    records: Names | None
+    fields: Names | None
+    events: Names | None
+    filter_logic: str | None
+    export_survey_fields: bool
+    export_data_access_groups: bool
+    export_files: bool
+
+
+class Project(Endpoints):
+    async def create_project(
+        self,
+        project_title: str,
+        purpose: int,
+        *,
+        purpose_other: str | None = None,
+        project_notes: str | None = None,
+        is_longitudinal: bool | None = None,
+        surveys_enabled: bool | None = None,
+        record_autonumbering_enabled: bool | None = None,
+        odm: StrPath | None = None,
+    ) -> str:
+        """Create a project and return its token. Needs a super token.
+
+        `purpose` is 0 practice, 1 other, 2 research, 3 quality improvement or 4 operations.
+        `odm` is a project's XML, as text or a path.
+        """
+        settings = {
+            "project_title": project_title,
+            "purpose": one_of(purpose, "purpose", 0, 1, 2, 3, 4),
+            "purpose_other": purpose_other,
+            "project_notes": project_notes,
+            "is_longitudinal": is_longitudinal,
+            "surveys_enabled": surveys_enabled,
+            "record_autonumbering_enabled": record_autonumbering_enabled,
+        }
+        data = as_json([{name: value for name, value in settings.items() if value is not None}])
+        xml = None if odm is None else await to_thread.run_sync(_odm_bytes, odm)
+        call = writing("project", idempotent=False, format="json", data=data, odm=xml)
+        return await self._api.text(call, r'"?([0-9A-Za-z]{32})"?')
+
+    async def export_project_info(self) -> ProjectInfo:
+        """The project's settings. Needs API Export."""
+        info: ProjectInfo = await self._api.one(reading("project"))
+        return info
+
+    async def import_project_info(self, to_import: Mapping[str, object]) -> int:
+        """Change settings, and return how many were accepted. Needs API Import and Design."""
+        return await self._api.count(
+            writing("project_settings", idempotent=True, format="json", data=as_json(to_import))
+        )
+
+    async def export_project_xml(self, **options: Unpack[ProjectXmlOptions]) -> str:
+        """The whole design and the chosen data, as ODM in one request. Needs API Export."""
+        file = await fetch_file(self._api, await self._xml_call(options), "project.xml", _check_xml)
+        return TextDecoder().decode(file.content, final=True)
+
+    async def download_project_xml(
+        self, path: StrPath, **options: Unpack[ProjectXmlOptions]
+    ) -> SavedFile:
+        """`export_project_xml`, streamed to a path or into a folder. Needs API Export."""
+        call = await self._xml_call(options)
+        return await save_file(self._api, call, "project.xml", _check_xml, path)
+
+    async def export_version(self) -> str:
+        """The server's version, such as "15.2.1". Needs API Export, or a super token."""
+        return await self._api.text(reading("version"), r'"?(\d+\.\d+\.\d+[\w.-]*)"?')
+
+    async def _xml_call(self, options: ProjectXmlOptions) -> Call:
+        check_keywords(options, ProjectXmlOptions)
+        if logic := options.get("filter_logic"):
+            check_logic(logic, Dictionary(await self._api.rows(reading("metadata"))))
+        lists = {
+            "fields": optional_names(options.get("fields"), "fields"),
+            "events": optional_names(options.get("events"), "events"),
+            "records": optional_names(options.get("records"), "records"),
+        }
+        return reading(
+            "project_xml",
+            # REDCap would take an empty list for everything.
+            returnMetadataOnly=bool(options.get("return_metadata_only")) or [] in lists.values(),
+            exportSurveyFields=bool(options.get("export_survey_fields")),
+            exportDataAccessGroups=bool(options.get("export_data_access_groups")),
+            exportFiles=bool(options.get("export_files")),
+            filterLogic=logic or None,
+            **lists,
+        )
+
+
+def _odm_bytes(odm: StrPath) -> bytes:
+    if isinstance(odm, str) and odm.lstrip("\ufeff \r\n").startswith("<"):
+        return odm.lstrip("\ufeff \r\n").encode()
+    with opened(Path(odm)) as file:
+        return file.read()
+
+
+def _check_xml(reply: Reply) -> None:
+    refuse_empty(reply)
+    if not reply.tail.rstrip().endswith(b"</ODM>"):
+        raise BadReplyError("The project's XML is cut short. Leave out files, or some records.")

@@ -1,0 +1,114 @@
+"""Deleting, renaming, naming and randomizing records."""
+
+from redcap_async.bulk.arguments import (
+    Name,
+    Names,
+    instance_of,
+    name_of,
+    names_of,
+    optional_name,
+)
+from redcap_async.endpoints.base import Endpoints
+from redcap_async.errors import ApiError, BadReplyError, InputError
+from redcap_async.formats.json import load_json
+from redcap_async.transport.api import reading, writing
+from redcap_async.transport.body import MAX_ARRAY_ITEMS
+from redcap_async.transport.reply import Reply, as_bad_reply
+from redcap_async.types import Randomization
+
+
+class Records(Endpoints):
+    async def delete_records(
+        self,
+        records: Names,
+        *,
+        arm: Name | None = None,
+        instrument: str | None = None,
+        event: str | None = None,
+        repeat_instance: Name | None = None,
+        delete_logging: bool | None = None,
+    ) -> int:
+        """Delete records, or only one instrument, event or instance of each. Needs Delete Record.
+
+        `delete_logging` left at None follows the project's setting.
+        """
+        ids = names_of(records, "records")
+        if repeat_instance is not None and instrument is None and event is None:
+            raise InputError(
+                "repeat_instance needs an instrument or an event. "
+                "Without one, REDCap deletes the whole record."
+            )
+        params = {
+            "arm": instance_of(arm, "arm"),
+            "instrument": optional_name(instrument, "instrument"),
+            "event": optional_name(event, "event"),
+            "repeat_instance": instance_of(repeat_instance),
+            "delete_logging": None if delete_logging is None else int(delete_logging),
+        }
+        if instrument and event:
+            await self._check_case([record for record in ids if record.upper() != record.lower()])
+        return await self._delete("record", "records", ids, **params)
+
+    async def rename_record(
+        self, record: Name, new_record_name: Name, *, arm: Name | None = None
+    ) -> None:
+        """Change a record's id, in all arms or in one. Needs Rename Record."""
+        call = writing(
+            "record",
+            idempotent=False,
+            action="rename",
+            record=name_of(record, "record"),
+            new_record_name=name_of(new_record_name, "new_record_name"),
+            arm=instance_of(arm, "arm"),
+        )
+        await self._api.text(call, '"?1"?')
+
+    async def generate_next_record_name(self) -> str:
+        """The id that auto-numbering would give next. It is not reserved. Needs API Export."""
+        return await self._api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
+
+    async def randomize_record(
+        self, record: Name, randomization_id: Name, *, return_alt: bool = False
+    ) -> Randomization:
+        """Give a record its allocation. Needs Randomize."""
+        call = writing(
+            "record",
+            idempotent=False,
+            action="randomize",
+            format="json",
+            record=name_of(record, "record"),
+            randomization_id=name_of(randomization_id, "randomization_id"),
+            returnAlt=return_alt,
+        )
+        return await self._api.send(call, _read_allocation)
+
+    async def _check_case(self, ids: list[str]) -> None:
+        """Before 16.0, an id in the wrong case could turn this into deleting the whole record."""
+        fields = await self._api.rows_if_allowed(reading("metadata")) if ids else None
+        if not fields:
+            return
+        id_field, step = fields[0]["field_name"], MAX_ARRAY_ITEMS - 1
+        for start in range(0, len(ids), step):
+            part = ids[start : start + step]
+            rows = await self._api.rows_if_allowed(
+                reading("record", fields=[id_field], records=part)
+            )
+            stored = {str(row.get(id_field)) for row in rows or ()}
+            lowered = {record.lower() for record in stored}
+            if any(record not in stored and record.lower() in lowered for record in part):
+                raise InputError(
+                    "An id differs in case from the stored one, which can make REDCap delete the "
+                    "whole record. Spell each id exactly as it is exported."
+                )
+
+
+async def _read_allocation(reply: Reply) -> Randomization:
+    text = await reply.text()
+    if text and not text.startswith(("{", "[")):  # a refusal is plain text with status 200
+        raise ApiError(text.strip('"'), status=reply.status)
+    with as_bad_reply():
+        value = load_json(text.encode())
+    allocation: Randomization = value[0] if isinstance(value, list) and value else value
+    if "target_field" not in allocation:
+        raise BadReplyError("The server's reply has no allocation.")
+    return allocation

@@ -1,0 +1,52 @@
+"""Saved reports."""
+
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager
+from typing import Literal, TypedDict, Unpack
+
+from redcap_async.bulk.arguments import Name, check_keywords, name_of, one_of
+from redcap_async.bulk.scheduler import flattened
+from redcap_async.bulk.selection import Delimiter, RawOrLabel, delimiter_of, is_label
+from redcap_async.endpoints.base import Endpoints
+from redcap_async.formats.csv import CsvParser
+from redcap_async.formats.json import JsonRowParser
+from redcap_async.transport.api import reading
+
+
+class ReportOptions(TypedDict, total=False):
+    raw_or_label: RawOrLabel
+    raw_or_label_headers: RawOrLabel
+    export_checkbox_labels: bool
+    decimal_character: Literal[",", "."] | None
+    csv_delimiter: Delimiter
+
+
+class Reports(Endpoints):
+    async def export_report(
+        self, report_id: Name, **options: Unpack[ReportOptions]
+    ) -> list[dict[str, str]]:
+        """A report's rows, in one request. Needs API Export."""
+        async with self.stream_report(report_id, **options) as rows:
+            return [row async for row in rows]
+
+    def stream_report(
+        self, report_id: Name, **options: Unpack[ReportOptions]
+    ) -> AbstractAsyncContextManager[AsyncIterator[dict[str, str]]]:
+        """`export_report` in flat memory, as an `async with` block. Needs API Export."""
+        check_keywords(options, ReportOptions)
+        # Only CSV can carry labels as headers.
+        as_csv = is_label(options.get("raw_or_label_headers", "raw"), "raw_or_label_headers")
+        labels = is_label(options.get("raw_or_label", "raw"), "raw_or_label")
+        delimiter = delimiter_of(options.get("csv_delimiter", ","))
+        mark = one_of(options.get("decimal_character"), "decimal_character", None, ",", ".")
+        call = reading(
+            "report",
+            report_id=name_of(report_id, "report_id"),
+            format="csv" if as_csv else "json",
+            rawOrLabel="label" if labels else None,
+            rawOrLabelHeaders="label" if as_csv else None,
+            exportCheckboxLabel=bool(options.get("export_checkbox_labels")),
+            csvDelimiter=delimiter if as_csv else None,
+            decimalCharacter=mark,
+        )
+        return flattened(self._api.stream(call, CsvParser() if as_csv else JsonRowParser()))

@@ -1,0 +1,229 @@
+"""Exporting many projects at once."""
+
+import hashlib
+import traceback
+import unicodedata
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, Unpack
+
+import anyio
+import orjson
+from anyio import to_thread
+
+from redcap_async.bulk import manifest
+from redcap_async.bulk.outputs import Target, to_file
+from redcap_async.bulk.selection import ExportOptions, Selection
+from redcap_async.client import AsyncRedcap
+from redcap_async.errors import ExportIncompleteError, InputError, StorageError
+from redcap_async.files.atomic import drafting, safe_name
+from redcap_async.files.reading import StrPath
+from redcap_async.files.sinks import OnMisfit
+from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
+from redcap_async.transport.api import Api, reading
+from redcap_async.transport.channel import Channel
+from redcap_async.transport.host import Host
+from redcap_async.transport.reply import storage_errors
+from redcap_async.transport.retry import cause_of, logger
+from redcap_async.transport.slots import Slots
+from redcap_async.transport.tasks import task_group
+
+# Over all servers. Each project that runs holds a few open files.
+_MOST_RUNNING = 48
+_DICTIONARY = ".dictionary.json"
+
+
+async def export_projects(
+    projects: Mapping[str, AsyncRedcap],
+    directory: StrPath,
+    *,
+    format: Literal["csv", "json", "jsonl", "xml", "parquet", "xlsx"] = "csv",
+    resume: bool = False,
+    escape_formulas: bool = False,
+    on_misfit: OnMisfit = "text",
+    **options: Unpack[ExportOptions],
+) -> ExportReport:
+    """Write `<name>.<format>` and `<name>.dictionary.json` for each project, and a manifest.
+
+    A failure does not stop the others; ExportIncompleteError follows when they have finished.
+    With `resume`, a project whose files still match the manifest is skipped.
+    """
+    target = Target(f".{format}", Selection.of(options), escape_formulas, on_misfit)
+    _check_names(projects, f".{format}")
+    folder = Path(directory)
+    with storage_errors(folder):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    apis = {name: session._api for name, session in projects.items()}
+    run = _Run(apis, folder, target, manifest.Manifest(folder), resume)
+    async with task_group() as group:
+        for name in apis:
+            group.start_soon(run.export, name)
+    report = ExportReport(
+        exported={name: run.exported[name] for name in apis if name in run.exported},
+        failed={name: run.failed[name] for name in apis if name in run.failed},
+    )
+    if report.failed:
+        first, error = next(iter(report.failed.items()))
+        raise ExportIncompleteError(
+            f"{len(report.failed)} of {len(apis)} projects failed; error.report.failed says why. "
+            f"The first is {first!r}: {error}",
+            report=report,
+        )
+    return report
+
+
+@dataclass(frozen=True)
+class _Server:
+    """Large projects wait in a queue of their own, so they never keep small ones waiting."""
+
+    requests: Slots
+    small: anyio.Semaphore
+    large: anyio.Semaphore
+
+    @classmethod
+    def of(cls, concurrency: int) -> "_Server":
+        return cls(Slots(concurrency), anyio.Semaphore(2 * concurrency), anyio.Semaphore(2))
+
+
+class _Run:
+    def __init__(
+        self,
+        apis: dict[str, Api],
+        folder: Path,
+        target: Target,
+        listing: manifest.Manifest,
+        resume: bool,
+    ) -> None:
+        self.exported: dict[str, Download] = {}
+        self.failed: dict[str, Exception] = {}
+        self._apis = apis
+        self._folder = folder
+        self._target = target
+        self._manifest = listing
+        self._resume = resume
+        self._running = anyio.Semaphore(_MOST_RUNNING)
+        self._users: Counter[Channel] = Counter()
+        # Separate sessions to one server share the strictest of their limits.
+        limits: dict[Host, int] = {}
+        for channel in (api.channel for api in apis.values()):
+            limits[channel.host] = min(channel.slots.limit, limits.get(channel.host, 2**31))
+        self._servers = {host: _Server.of(limit) for host, limit in limits.items()}
+
+    async def export(self, name: str) -> None:
+        channel = self._apis[name].channel
+        server = self._servers[channel.host]
+        api = replace(self._apis[name], bulk=True, lane=server.requests)
+        entry: manifest.Entry = {"server": str(channel.url)}
+        try:
+            # A large project's plan is dropped while it waits: 500 id lists would fill memory.
+            for queue in (server.small, server.large):
+                async with queue, self._running, self._using(channel):
+                    entry["started"] = _now()
+                    if await self._attempt(name, api, entry, large=queue is server.large):
+                        break
+        except Exception as error:
+            logger.warning("The export of project %r failed with %s", name, cause_of(error))
+            traceback.clear_frames(error.__traceback__)  # they hold rows
+            self.failed[name] = error
+            self.exported.pop(name, None)
+            # Only the kind of error: its message may quote a value.
+            failure = {"status": "failed", "error": cause_of(error), "finished": _now()}
+            with suppress(StorageError):  # the report has the failure either way
+                await self._manifest.record(name, entry | failure)
+
+    @asynccontextmanager
+    async def _using(self, channel: Channel) -> AsyncIterator[None]:
+        """500 separate sessions must not each keep idle connections."""
+        self._users[channel] += 1
+        try:
+            yield
+        finally:
+            self._users[channel] -= 1
+            if not self._users[channel] and not channel.slots.in_use:
+                await channel.pool.close()
+
+    async def _attempt(self, name: str, api: Api, entry: manifest.Entry, *, large: bool) -> bool:
+        """False if the project turns out to belong in the queue of large ones."""
+        info = await api.one(reading("project"))
+        path = self._folder / f"{name}{self._target.suffix}"
+        dictionary = self._folder / f"{name}{_DICTIONARY}"
+        about = {
+            "server": entry["server"],
+            "project_id": info.get("project_id"),
+            "file": path.name,
+            "dictionary": dictionary.name,
+            "selection": _fingerprint(self._target),
+        }
+        if self._resume and (download := await self._still_good(name, about, path, dictionary)):
+            self.exported[name] = download
+            if progress := self._progress(name):
+                progress(Progress(done=download.records, total=download.records))
+            return True
+        selection = replace(self._target.selection, progress=self._progress(name))
+        target = replace(self._target, selection=selection)
+        export = await target.plan(api)
+        if export.is_large and not large:
+            return False
+        async with drafting(dictionary) as draft:
+            fields = orjson.dumps(export.dictionary.metadata, option=orjson.OPT_INDENT_2)
+            await draft.run(partial(draft.file.write, fields))
+            self.exported[name] = download = await to_file(api, path, target, export)
+        about |= {
+            "status": "exported",
+            "title": info.get("project_title"),
+            "records": download.records,
+            "rows": download.rows,
+            "sha256": await to_thread.run_sync(manifest.sha256_of, path),
+            "dictionary_sha256": hashlib.sha256(fields).hexdigest(),
+            "finished": _now(),
+        }
+        await self._manifest.record(name, entry | about)
+        return True
+
+    async def _still_good(
+        self, name: str, about: Mapping[str, Any], path: Path, dictionary: Path
+    ) -> Download | None:
+        earlier = self._manifest.projects.get(name, {})
+        if earlier.get("status") != "exported" or any(earlier.get(k) != about[k] for k in about):
+            return None
+        for file, key in ((path, "sha256"), (dictionary, "dictionary_sha256")):
+            if await to_thread.run_sync(manifest.sha256_of, file) != earlier[key]:
+                return None
+        return Download(path=path, records=earlier["records"], rows=earlier["rows"])
+
+    def _progress(self, name: str) -> ProgressCallback | None:
+        callback = self._target.selection.progress
+        return None if callback is None else lambda now: callback(replace(now, project=name))
+
+
+def _check_names(names: Iterable[str], suffix: str) -> None:
+    taken = {manifest.NAME: "the manifest"}
+    for name in names:
+        if not isinstance(name, str) or safe_name(name) != name:
+            raise InputError(
+                f"The project name {name!r} cannot be a file name. Keep it short, with no "
+                'leading dot and none of / \\ < > : " | ? *.'
+            )
+        for file in (name + suffix, name + _DICTIONARY):
+            # As macOS and Windows compare names.
+            key = unicodedata.normalize("NFC", file).casefold()
+            if key in taken:
+                raise InputError(f"{file} would collide with {taken[key]}. Rename the project.")
+            taken[key] = f"a file of {name!r}"
+
+
+def _fingerprint(target: Target) -> str:
+    """Of the options that change a file's content. Hashed, since they may name records."""
+    selection = replace(target.selection, progress=None, batch_size=None, wire="json")
+    options = {name: value for name, value in vars(selection).items() if value}
+    content = [options, target.escape_formulas, target.on_misfit]
+    return hashlib.sha256(orjson.dumps(content, option=orjson.OPT_SORT_KEYS)).hexdigest()
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

@@ -1,0 +1,286 @@
+"""The shapes of REDCap's replies.
+
+A TypedDict here is a plain dict with the server's own values, and it keeps any key that a newer
+server adds. Older servers omit some keys, and send numbers as text.
+"""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypedDict
+
+__all__ = [
+    "Arm",
+    "Dag",
+    "DagAssignment",
+    "Event",
+    "Field",
+    "FieldName",
+    "FileContent",
+    "FormLock",
+    "Instrument",
+    "InstrumentEventMapping",
+    "LogEntry",
+    "ModuleInfo",
+    "Participant",
+    "ProjectInfo",
+    "Randomization",
+    "RecordLock",
+    "RepeatingForm",
+    "RepositoryEntry",
+    "Role",
+    "RoleAssignment",
+    "SavedFile",
+    "User",
+]
+
+
+class Arm(TypedDict):
+    arm_num: int
+    name: str
+
+
+class Event(TypedDict, total=False):
+    event_name: str
+    arm_num: int
+    unique_event_name: str
+    custom_event_label: str | None
+    event_id: int
+    day_offset: int
+    offset_min: int
+    offset_max: int
+
+
+class Dag(TypedDict, total=False):
+    data_access_group_name: str
+    unique_group_name: str
+    data_access_group_id: int
+
+
+class DagAssignment(TypedDict):
+    username: str
+    redcap_data_access_group: str
+
+
+class FieldName(TypedDict):
+    original_field_name: str
+    choice_value: str
+    export_field_name: str
+
+
+class Field(TypedDict, total=False):
+    field_name: str
+    form_name: str
+    section_header: str
+    field_type: str
+    field_label: str
+    select_choices_or_calculations: str
+    field_note: str
+    text_validation_type_or_show_slider_number: str
+    text_validation_min: str
+    text_validation_max: str
+    identifier: str
+    branching_logic: str
+    required_field: str
+    custom_alignment: str
+    question_number: str
+    matrix_group_name: str
+    matrix_ranking: str
+    field_annotation: str
+
+
+class Instrument(TypedDict):
+    instrument_name: str
+    instrument_label: str
+
+
+class InstrumentEventMapping(TypedDict):
+    arm_num: int
+    unique_event_name: str
+    form: str
+
+
+class RepeatingForm(TypedDict, total=False):
+    event_name: str
+    form_name: str | None
+    """Blank where the whole event repeats."""
+    custom_form_label: str
+
+
+class LogEntry(TypedDict, total=False):
+    timestamp: str
+    username: str
+    action: str
+    details: str
+    record: str
+
+
+class ProjectInfo(TypedDict, total=False):
+    project_id: int
+    project_title: str
+    creation_time: str
+    production_time: str
+    in_production: int
+    project_language: str
+    purpose: int
+    purpose_other: str
+    project_notes: str
+    custom_record_label: str
+    secondary_unique_field: str
+    is_longitudinal: int
+    has_repeating_instruments_or_events: int
+    surveys_enabled: int
+    scheduling_enabled: int
+    record_autonumbering_enabled: int
+    randomization_enabled: int
+    ddp_enabled: int
+    project_irb_number: str
+    project_grant_number: str
+    project_pi_firstname: str
+    project_pi_lastname: str
+    display_today_now_button: int
+    missing_data_codes: str
+    external_modules: str
+    bypass_branching_erase_field_prompt: int
+
+
+class RepositoryEntry(TypedDict, total=False):
+    """A folder has a `folder_id`, and a file a `doc_id`."""
+
+    folder_id: int
+    doc_id: int
+    name: str
+
+
+class Randomization(TypedDict, total=False):
+    randomization_id: int
+    record: str
+    target_field: str
+    target_field_name: str
+    target_field_alt: str
+
+
+class Participant(TypedDict, total=False):
+    email: str
+    email_occurrence: int
+    identifier: str
+    record: str
+    invitation_sent_status: int
+    invitation_send_time: str
+    response_status: int
+    survey_access_code: str
+    survey_link: str
+    survey_queue_link: str
+
+
+class _Rights(TypedDict, total=False):
+    design: int
+    alerts: int
+    user_rights: int
+    data_access_groups: int
+    data_export: int
+    reports: int
+    stats_and_charts: int
+    manage_survey_participants: int
+    calendar: int
+    data_import_tool: int
+    data_comparison_tool: int
+    logging: int
+    email_logging: int
+    file_repository: int
+    data_quality_create: int
+    data_quality_execute: int
+    api_export: int
+    api_import: int
+    api_modules: int
+    mobile_app: int
+    mobile_app_download_data: int
+    record_create: int
+    record_rename: int
+    record_delete: int
+    lock_records_customization: int
+    lock_records: int
+    lock_records_all_forms: int
+    forms: dict[str, int]
+    forms_export: dict[str, int]
+
+
+class User(_Rights, total=False):
+    username: str
+    email: str
+    firstname: str
+    lastname: str
+    expiration: str
+    data_access_group: str
+    data_access_group_id: str
+
+
+class Role(_Rights, total=False):
+    unique_role_name: str
+    role_label: str
+
+
+class RoleAssignment(TypedDict, total=False):
+    username: str
+    unique_role_name: str
+    data_access_group: str
+
+
+ModuleInfo = TypedDict(
+    "ModuleInfo",
+    {
+        "redcap-version": str,
+        "framework-version": int,
+        "module-version": str,
+        "name": str,
+        "description": str,
+        "authors": list[dict[str, str]],
+        "auth-actions": dict[str, str],
+        "no-auth-actions": dict[str, str],
+    },
+    total=False,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileContent:
+    """A file in memory. `name` is the server's, made safe to use as a file name."""
+
+    name: str = field(repr=False)
+    content_type: str
+    content: bytes = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedFile:
+    """A file on disk. `name` is the server's, made safe to use as a file name."""
+
+    name: str = field(repr=False)
+    content_type: str
+    path: Path = field(repr=False)
+    size: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class FormLock:
+    record: str = field(repr=False)
+    event: str | None
+    instrument: str
+    instance: int | None
+    locked: bool | None
+    """None if the form has never been saved."""
+    username: str | None
+    timestamp: datetime | None
+    extra: dict[str, Any] = field(repr=False)
+    """Any further columns that the module sent."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordLock:
+    record: str = field(repr=False)
+    arm: int
+    locked: bool
+    username: str | None
+    timestamp: datetime | None
+    extra: dict[str, Any] = field(repr=False)
+    """Any further columns that the module sent."""
