@@ -1,0 +1,103 @@
+"""How a sandbox misbehaves, and what it has seen."""
+
+import bisect
+import random
+from dataclasses import dataclass
+from typing import Any
+
+from redcap_async.errors import InputError
+
+_KINDS = (
+    "refused",
+    "lost_reply",
+    "cut_body",
+    "stall",
+    "too_many_requests",
+    "server_error",
+    "html_page",
+    "database_down",
+    "dropped_records",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Faults:
+    """The first nine are shares of all requests, from 0 to 1. A request meets at most one."""
+
+    refused: float = 0
+    """The connection fails before the request is handled."""
+    lost_reply: float = 0
+    """The request is carried out, and the connection then closes with no reply."""
+    cut_body: float = 0
+    """The reply stops early, with or without HTTP showing it."""
+    stall: float = 0
+    """The request is carried out, and its reply waits for `stall_seconds`."""
+    too_many_requests: float = 0
+    server_error: float = 0
+    """500, 502, 503 or 504, before or after the request is carried out."""
+    html_page: float = 0
+    """A web page with status 200."""
+    database_down: float = 0
+    """REDCap's text for that, with status 200."""
+    dropped_records: float = 0
+    """An export of named records, other than of their ids alone, leaves some out."""
+
+    seed: int = 0
+    stall_seconds: float = 30.0
+    max_cells: int | None = None
+    """A record export or import of more cells than this runs out of memory."""
+    ban_above: int | None = None
+    """More requests than this in 60 seconds get the client banned."""
+    seconds_per_cell: float = 0
+    workers: int | None = None
+    """How many requests can spend that time at once."""
+
+    def __post_init__(self) -> None:
+        shares = [getattr(self, kind) for kind in _KINDS]
+        if min(shares) < 0 or sum(shares) > 1.000001:
+            raise InputError("Each fault's share must be 0 or more, and together at most 1.")
+
+    @classmethod
+    def mixed(cls, share: float, *, seed: int = 0, stall_seconds: float = 30.0) -> "Faults":
+        """That share of requests fails, spread evenly over the nine kinds."""
+        shares: dict[str, Any] = dict.fromkeys(_KINDS, share / len(_KINDS))
+        return cls(seed=seed, stall_seconds=stall_seconds, **shares)
+
+
+def draw(faults: Faults, dice: random.Random) -> str | None:
+    roll = dice.random()
+    for kind in _KINDS:
+        if (roll := roll - getattr(faults, kind)) < 0:
+            return kind
+    return None
+
+
+@dataclass
+class Traffic:
+    """The server's own counters."""
+
+    requests: int = 0
+    faults: int = 0
+    peak_concurrency: int = 0
+    peak_per_minute: int = 0
+
+
+class Counters:
+    def __init__(self) -> None:
+        self.traffic = Traffic()
+        self._active = 0
+        self._times: list[float] = []
+
+    def arrive(self, now: float) -> int:
+        """Returns the number of requests in the last 60 seconds."""
+        del self._times[: bisect.bisect_right(self._times, now - 60)]
+        self._times.append(now)
+        self._active += 1
+        traffic = self.traffic
+        traffic.requests += 1
+        traffic.peak_concurrency = max(traffic.peak_concurrency, self._active)
+        traffic.peak_per_minute = max(traffic.peak_per_minute, len(self._times))
+        return len(self._times)
+
+    def leave(self) -> None:
+        self._active -= 1

@@ -1,0 +1,1 @@
+"""The REDCap sandbox's state and methods. Private."""

@@ -1,0 +1,122 @@
+"""A stateful REDCap for tests."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from starlette.requests import Request
+
+from redcap_async.client import AsyncRedcap
+from redcap_async.errors import InputError
+from redcap_async.testing.faults import Faults
+from redcap_async.testing.redcap.context import Context
+from redcap_async.testing.redcap.exports import Export
+from redcap_async.testing.redcap.form import Form, read_form
+from redcap_async.testing.redcap.modules import Action, ModuleRequest
+from redcap_async.testing.redcap.rights import FLAGS
+from redcap_async.testing.redcap.site import OWNER, Site
+from redcap_async.testing.redcap.state import Project
+from redcap_async.testing.redcap.wire import RefusedError
+from redcap_async.testing.server import Answer, Server, Work
+
+_STUDY = Path(__file__).with_name("study.xml")
+_ORDINARY = {"api_export": 1, "api_import": 1, "record_create": 1, "data_export": 1}
+_OTHER_RIGHTS = ("data_export", "forms", "forms_export", "data_access_group")
+
+
+class Sandbox(Server):
+    """A REDCap site in memory, and an ASGI application. What it does not model gets a 501."""
+
+    def __init__(self, *, faults: Faults | None = None) -> None:
+        super().__init__(faults)
+        self._site = Site()
+
+    @property
+    def super_token(self) -> str:
+        return self._site.super_token
+
+    def add_project(
+        self, xml_path: str | os.PathLike[str] | None = None, records: bool = True
+    ) -> str:
+        """Load a REDCap project XML, or else the demo study. Returns a token with every right."""
+        try:
+            xml = Path(xml_path or _STUDY).read_bytes().decode("utf-8-sig", "replace")
+            with self._lock:
+                return self._site.create(xml, {}, records=records)
+        except (OSError, RefusedError) as error:
+            raise InputError(f"{xml_path} cannot be loaded as a project XML: {error}") from None
+
+    def add_user(self, token: str, username: str, **rights: object) -> str:
+        """A token for an ordinary user of that project, who may export and import and no more.
+
+        `rights` change that, by their names in `export_users`: `api_export=0`, `design=1`.
+        """
+        if unknown := rights.keys() - {*FLAGS, *_OTHER_RIGHTS}:
+            raise InputError(f"There is no right {min(unknown)!r}. Use the names of export_users.")
+        given = {name: int(v) if isinstance(v, bool) else v for name, v in rights.items()}
+        with self._lock:
+            return self._site.add_user(self._project(token), username, _ORDINARY | given)
+
+    def add_randomization(
+        self, token: str, field: str, allocations: Iterable[str], *, event: str = ""
+    ) -> int:
+        """Set up randomization into `field`, and return its id. Values are given in order."""
+        with self._lock:
+            project = self._project(token)
+            if field not in project.columns or (event and event not in project.events):
+                raise InputError("The project has no such field or event. Check their names.")
+            key = project.key_for(
+                event or next(iter(project.events)), project.columns[field].form, 1
+            )
+            number = len(project.randomizations) + 1
+            table = list(enumerate(allocations, 1))
+            project.randomizations[str(number)] = {"field": field, "key": key, "allocations": table}
+            project.info["randomization_enabled"] = 1
+            return number
+
+    def add_module_action(
+        self,
+        prefix: str,
+        action: str,
+        function: Callable[[ModuleRequest], object],
+        *,
+        needs_token: bool = True,
+    ) -> None:
+        """`function` returns text, bytes, None, JSON data, a FileContent or a Response."""
+        self._site.modules.setdefault(prefix, {})[action] = Action(function, needs_token)
+
+    def records(self, token: str) -> list[dict[str, str]]:
+        """The project's rows as they stand, read with no request and so with no fault."""
+        with self._lock:
+            project = self._project(token)
+            export = Export(Context(project, OWNER, Form()))
+            return [{k: str(v) for k, v in export.flat(*row).items()} for row in export.rows]
+
+    @contextmanager
+    def serve(self, port: int = 0) -> Iterator[str]:
+        """Listen on loopback, from a background thread. Gives the API's URL."""
+        with self._listen(port) as origin:
+            yield f"{origin}/api/"
+
+    def connect(self, token: str | None, **options: Any) -> AsyncRedcap:
+        """A session with no socket and no rate limit. `options` go to AsyncRedcap."""
+        return AsyncRedcap(f"https://{self._host}/api/", token, **self._client_options(options))
+
+    def _project(self, token: str) -> Project:
+        if token not in self._site.tokens:
+            raise InputError("This sandbox has no such token. Use one from add_project.")
+        return self._site.tokens[token][0]
+
+    async def _prepare(self, request: Request) -> Work:
+        form, path = await read_form(request), request.url.path
+        origin = f"{request.url.scheme}://{request.url.netloc}"
+        if path == "/api":
+            return lambda _: Answer(status=301, headers={"location": f"{origin}/api/"})
+        if path not in ("/api/", "/api/index.php"):
+            return lambda _: Answer(b"<html><title>404 Not Found</title></html>", 404)
+        if request.method != "POST":
+            return lambda _: Answer(b"ERROR: The requested method is not implemented.", 501)
+        query = request.query_params
+        return lambda dice: self._site.answer(form, query, origin, self.faults.max_cells, dice)
