@@ -1,0 +1,174 @@
+import asyncio
+import json
+import stat
+import subprocess
+import sys
+import zlib
+
+import httpx
+import pytest
+
+import redcap_async as ra
+from redcap_async.testing.redcap.site import Site
+from tests import chaos
+from tests.support import ROOT, Tap, filled, is_import, people, session, tapped
+
+IMPORT = """
+import asyncio, sys
+from redcap_async import AsyncRedcap
+
+async def main(url, token, source, checkpoint, auto):
+    async with AsyncRedcap(url, token) as redcap:
+        await redcap.import_records(
+            source, checkpoint=checkpoint, batch_size=2, force_auto_number=auto == "True"
+        )
+
+asyncio.run(main(*sys.argv[1:]))
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "import.checkpoint"
+
+
+@pytest.fixture
+async def stopped(sandbox, token, path):
+    """An import of ten records that stopped after four."""
+
+    async def down(form, send):
+        if is_import(form) and len(sandbox.records(token)) >= 4:
+            raise httpx.ConnectError("refused")
+
+    redcap, _ = tapped(sandbox, token, down, concurrency=1)
+    with pytest.raises(ra.ImportIncompleteError):
+        await redcap.import_records(people(10), checkpoint=path, batch_size=2)
+
+
+@pytest.mark.parametrize("auto", [False, True])
+@pytest.mark.parametrize(
+    ("at", "after_write"), [(1, False), (1, True), (4, False), (9, True), (15, True)]
+)
+async def test_sigkill_and_resume(sandbox, tmp_path, path, monkeypatch, auto, at, after_write):
+    token = await chaos.build(sandbox, "longitudinal")
+    rows = [
+        {"record_id": f"s{n}", "redcap_event_name": event, "mark": f"s{n}/{turn}"}
+        for turn, event in enumerate(chaos.EVENTS)
+        for n in range(10)
+    ]
+    (source := tmp_path / "rows.json").write_text(json.dumps(rows))
+    answer, imports = Site.answer, []
+
+    def kill_at_that_import(self, form, *more):
+        imports.extend([form] * ("data" in form.values))
+        if "data" not in form.values or len(imports) != at:
+            return answer(self, form, *more)
+        process.kill()
+        process.wait()
+        form.values["data"] = form.values["data"] if after_write else "[]"
+        return answer(self, form, *more)
+
+    monkeypatch.setattr(Site, "answer", kill_at_that_import)
+    with sandbox.serve() as url:
+        process = subprocess.Popen(
+            [sys.executable, "-c", IMPORT, url, token, source, path, str(auto)]
+        )
+        assert process.wait() == -9
+        async with session(url, token) as redcap:
+            try:
+                report = await redcap.import_records(
+                    source, checkpoint=path, batch_size=2, force_auto_number=auto
+                )
+            except ra.ImportIncompleteError as error:
+                report = error.report
+    chaos.judge(rows, sandbox.records(token), report)
+    # Only the first five batches make auto-numbered records.
+    assert len(report.unknown) == (2 if auto and at <= 5 else 0)
+    assert report.count == 10 - len(report.unknown)
+    assert len(imports) <= 15 + 5, "only what was in flight is sent again"
+
+
+@pytest.mark.parametrize("wrap", [list, iter])
+async def test_resuming_sends_only_the_rest(sandbox, token, path, stopped, wrap):
+    redcap, tap = tapped(sandbox, token)
+    for _ in range(2):
+        assert (await redcap.import_records(wrap(people(10)), checkpoint=path)).count == 10
+        assert tap.imports == [people(6, start=5)]
+    assert filled(sandbox.records(token)) == people(10)
+
+
+@pytest.mark.parametrize("wrap", [list, iter])
+@pytest.mark.parametrize("rows", [people(9), people(11), people(10)[::-1]], ids=len)
+async def test_a_changed_source_is_refused(redcap, sandbox, token, path, stopped, rows, wrap):
+    with pytest.raises(ra.InputError, match="different source"):
+        await redcap.import_records(wrap(rows), checkpoint=path)
+    assert len(sandbox.records(token)) == 4
+
+
+async def test_a_changed_project_or_option_is_refused(redcap, sandbox, path, stopped):
+    with pytest.raises(ra.InputError, match="different project"):
+        await redcap.with_token(sandbox.add_project()).import_records(people(10), checkpoint=path)
+    with pytest.raises(ra.InputError, match="different overwrite"):
+        await redcap.import_records(people(10), checkpoint=path, overwrite=True)
+
+
+async def test_a_source_may_be_corrected_while_nothing_is_sent(redcap, path):
+    with pytest.raises(ra.ImportIncompleteError):
+        await redcap.import_records([people(1)[0] | {"pulse": "fast"}], checkpoint=path)
+    assert (await redcap.import_records(people(1), checkpoint=path)).count == 1
+
+
+async def test_a_second_process_is_refused(sandbox, token, path, tmp_path):
+    (source := tmp_path / "rows.json").write_text(json.dumps(people(1)))
+    errors = []
+
+    async def compete(form, send):
+        if is_import(form):
+            command = [sys.executable, "-c", IMPORT, url, token, source, path, "False"]
+            errors.append(
+                await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True)
+            )
+
+    with sandbox.serve() as url:
+        await tapped(sandbox, token, compete)[0].import_records(source, checkpoint=path)
+    assert "Another import is using the checkpoint" in errors[0].stderr
+
+
+async def test_every_torn_write_still_resumes(redcap, sandbox, token, path, stopped):
+    whole = path.read_bytes()
+    for end in range(0, len(whole), 7):
+        path.write_bytes(whole[:end])
+        assert (await redcap.import_records(people(10), checkpoint=path)).count == 10
+        assert (await redcap.import_records(people(10), checkpoint=path)).count == 10
+
+
+async def test_the_file_is_private_and_holds_no_secret(token, path, stopped):
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert token not in path.read_text()
+    assert "Person" not in path.read_text()
+
+
+async def test_other_damaged_and_newer_files_are_left_alone(redcap, path, stopped):
+    lines = path.read_bytes().splitlines(keepends=True)
+    newer = lines[0].rpartition(b" ")[0].replace(b'"version":1', b'"version":2')
+    for content, message in [
+        (b"study_id,name\n", "not a checkpoint"),
+        (b"".join([lines[0], b"junk\n", *lines[1:]]), "damaged"),
+        (b"%s %08x\n" % (newer, zlib.crc32(newer)), "Upgrade"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ra.InputError, match=message):
+            await redcap.import_records(people(10), checkpoint=path)
+        assert path.read_bytes() == content
+
+
+async def test_a_stored_version_1_file_resumes(sandbox, token, path):
+    """The bytes are fixed on purpose: whatever a release has stored must keep opening."""
+    path.write_bytes((ROOT / "tests" / "stored" / "checkpoint-v1").read_bytes())
+    tap = Tap(sandbox)
+    async with session(token=token, http_client=httpx.AsyncClient(transport=tap)) as redcap:
+        with pytest.raises(ra.ImportIncompleteError) as raised:
+            await redcap.import_records(people(4), checkpoint=path, force_auto_number=True)
+    report = raised.value.report
+    assert (report.auto_ids["1"], report.unknown) == ("101", ["2"])
+    assert tap.imports == [people(2, start=3)]

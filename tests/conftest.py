@@ -1,0 +1,62 @@
+import anyio
+import pytest
+
+from redcap_async.testing import Sandbox
+from redcap_async.transport import api, channel, host, retry, slots
+from tests.support import NO_WAIT, session
+
+
+@pytest.fixture(autouse=True)
+def fresh_hosts(monkeypatch):
+    """Rate windows and bans are kept for the whole process."""
+    monkeypatch.setattr(host, "_hosts", {})
+
+
+@pytest.fixture
+def sandbox():
+    return Sandbox()
+
+
+@pytest.fixture
+def token(sandbox):
+    """Of the demo study, with no records."""
+    return sandbox.add_project(records=False)
+
+
+@pytest.fixture
+async def redcap(sandbox, token):
+    async with sandbox.connect(token, retry=NO_WAIT) as connected:
+        yield connected
+
+
+@pytest.fixture
+async def mocked(respx_mock):
+    async with session() as connected:
+        yield connected
+
+
+class Clock:
+    """Time that passes only when something sleeps."""
+
+    def __init__(self):
+        self.now = 1000.0
+        self.sleeps = []
+
+    def monotonic(self):
+        return self.now
+
+    async def sleep(self, seconds):
+        self.sleeps.append(seconds)
+        wake = self.now + seconds
+        for _ in range(30):  # let whatever is runnable run first
+            await anyio.lowlevel.checkpoint()
+        self.now = max(self.now, wake)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = Clock()
+    monkeypatch.setattr(anyio, "sleep", clock.sleep)
+    for module in (host, slots, retry, channel, api):
+        monkeypatch.setattr(module, "time", clock)
+    return clock

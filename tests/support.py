@@ -1,0 +1,153 @@
+"""Helpers that many tests share. Requests are decoded here by the standard library alone."""
+
+import csv
+import email
+import email.policy
+import json
+import os
+import shutil
+from pathlib import Path
+from urllib.parse import parse_qsl
+
+import httpx
+import pytest
+
+from redcap_async import AsyncRedcap, RetryPolicy
+
+ROOT = Path(__file__).parents[1]
+CORPUS = ROOT.parent / "shared" / "corpus"
+PROJECTS = CORPUS / "redcap" / "projects"
+RESPONSES = CORPUS / "redcap" / "responses"
+IN_CI = bool(os.environ.get("CI"))
+
+needs_corpus = pytest.mark.skipif(
+    not CORPUS.is_dir() and not IN_CI, reason="the corpus is not in ../shared"
+)
+needs_php = pytest.mark.skipif(not shutil.which("php") and not IN_CI, reason="PHP is not installed")
+
+URL = "https://redcap.invalid/api/"
+TOKEN = "0123456789ABCDEF0123456789ABCDEF"
+NO_WAIT = RetryPolicy(attempts=4, initial_wait=0, max_wait=0)
+BASELINE = {"redcap_event_name": "baseline_arm_1"}
+WITH_EXPORTS = [
+    *("clinical-trial", "dag", "decimal-comma-and-dot", "repeating-sparse", "invalid-values"),
+    *("multi-arm", "checkboxes", "survey", "validation-types", "non-ascii-dictionary"),
+    *("super-wide", "repeating-events"),
+]
+VALID = [name for name in WITH_EXPORTS if name != "invalid-values"]
+
+
+def session(url=URL, token=TOKEN, **options):
+    return AsyncRedcap(url, token, **{"requests_per_minute": None, "retry": NO_WAIT} | options)
+
+
+def form_of(request):
+    """The fields in order. A file is a pair of its name and its bytes."""
+    kind = request.headers["content-type"]
+    if kind.startswith("application/x-www-form-urlencoded"):
+        return dict(parse_qsl(request.content.decode(), keep_blank_values=True))
+    head = f"Content-Type: {kind}\r\n\r\n".encode()
+    message = email.message_from_bytes(head + request.content, policy=email.policy.HTTP)
+    fields = {}
+    for part in message.iter_parts():
+        content, name = part.get_payload(decode=True), part.get_filename()
+        value = content.decode() if name is None else (name, content)
+        fields[part.get_param("name", header="content-disposition")] = value
+    return fields
+
+
+def array(form, name):
+    return [value for key, value in form.items() if key.startswith(f"{name}[")]
+
+
+def is_import(form):
+    return form.get("content") == "record" and "data" in form
+
+
+def is_batch(form):
+    """An export of named records that is not just the id list."""
+    return (
+        form.get("content") == "record" and "records[0]" in form and len(array(form, "fields")) != 1
+    )
+
+
+class Tap(httpx.AsyncBaseTransport):
+    """Stands between a session and a sandbox. `hook(form, send)` may answer in its place."""
+
+    def __init__(self, sandbox, hook=None):
+        self.forms = []
+        self._inner = sandbox._client_options({})["http_client"]._transport
+        self._hook = hook
+
+    async def handle_async_request(self, request):
+        await request.aread()
+        self.forms.append(form := form_of(request))
+
+        async def send():
+            return await self._inner.handle_async_request(request)
+
+        return (self._hook and await self._hook(form, send)) or await send()
+
+    @property
+    def imports(self):
+        return [json.loads(form["data"]) for form in self.forms if is_import(form)]
+
+    @property
+    def batches(self):
+        return [array(form, "records") for form in self.forms if is_batch(form)]
+
+
+def tapped(sandbox, token, hook=None, **options):
+    tap = Tap(sandbox, hook)
+    client = httpx.AsyncClient(transport=tap)
+    return sandbox.connect(token, http_client=client, **{"retry": NO_WAIT} | options), tap
+
+
+def people(count, start=1):
+    return [
+        {"study_id": str(n), **BASELINE, "name": f"Person {n}", "pulse": str(60 + n % 40)}
+        for n in range(start, start + count)
+    ]
+
+
+def filled(rows):
+    """Without blanks, and without the zeros that REDCap puts in untouched cells."""
+    return [
+        {
+            name: value
+            for name, value in row.items()
+            if value and not (value == "0" and ("___" in name or name.endswith("_complete")))
+        }
+        for row in rows
+    ]
+
+
+def read_csv(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def real_export(name):
+    if name != "repeating-events":
+        return read_csv(PROJECTS / name / "data.csv")
+    records = json.loads((PROJECTS / name / "api-exports.json").read_bytes())["records"]
+    return [{column: str(value) for column, value in row.items()} for row in records]
+
+
+def field(name, kind="text", validation="", choices="", form="form_1", **more):
+    return {
+        "field_name": name,
+        "form_name": form,
+        "field_type": kind,
+        "field_label": name.title(),
+        "text_validation_type_or_show_slider_number": validation,
+        "select_choices_or_calculations": choices,
+        **more,
+    }
+
+
+async def classic_project(sandbox, *fields, **settings):
+    async with sandbox.connect(sandbox.super_token) as admin:
+        token = await admin.create_project("Test", 0, **settings)
+        await admin.with_token(token).import_metadata([field("record_id"), *fields])
+    return token
