@@ -12,6 +12,7 @@ NumberedRow = tuple[int, dict[str, Any]]
 
 SAMPLE_LINES = 50
 _NAME = re.compile(r"[A-Za-z_][\w.-]*", re.ASCII)
+_FIELD_NAME = re.compile(r"[a-z][a-z0-9_]*")
 
 
 def filled(cells: Iterable[Any]) -> list[str]:
@@ -30,13 +31,10 @@ def find_header(lines: Sequence[Line], id_column: str | None) -> int:
     for index, (has_id, _, _) in enumerate(scores):
         if has_id:
             return index
-    for index, (_, names, width) in enumerate(scores):
-        if names == width > 1:
-            # Only what is plainly a title is passed over; a row of data never is.
-            if all(w == 1 or n < w < width for _, n, w in scores[:index]):
-                return index
-            break
-    return next((index for index, score in enumerate(scores) if score[2] > 1), 0)
+    # With no id to look for, only a lone cell can be a title, and not one like a field name.
+    if lines and _FIELD_NAME.fullmatch(filled(lines[0][1])[0]):
+        return 0
+    return next((index for index, (_, _, width) in enumerate(scores) if width > 1), 0)
 
 
 def rows_of(lines: Iterable[Line], id_column: str | None, *, unit: str) -> Iterator[NumberedRow]:

@@ -11,6 +11,7 @@ from collections.abc import (
     Sequence,
     Sized,
 )
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -84,7 +85,9 @@ class Source:
                 while (piece := await to_thread.run_sync(cutter.fill, rows))[0]:
                     yield piece
             finally:
-                rows.close()
+                # asyncio's own cancellation does not wait for the thread, which may be mid-row.
+                with suppress(ValueError):
+                    rows.close()
         else:
             # On the loop's own thread: a database cursor may be tied to it.
             numbered = enumerate(self._source, 1)
