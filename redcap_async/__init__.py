@@ -35,12 +35,14 @@ from redcap_async.errors import (
 )
 from redcap_async.files.reading import read_odm, read_records
 from redcap_async.formats.odm import OdmEntry, OdmItem
+from redcap_async.openclinica import AsyncOpenClinica
 from redcap_async.projects import export_projects
 from redcap_async.reports import Download, ExportReport, ImportReport, Progress, Rejection
 from redcap_async.transport.retry import RetryPolicy
 
 __all__ = [
     "ApiError",
+    "AsyncOpenClinica",
     "AsyncRedcap",
     "AuthenticationError",
     "BadReplyError",

@@ -4,7 +4,8 @@ from redcap_async.errors import needs_extra as _needs_extra
 
 with _needs_extra("sandbox"):
     from redcap_async.testing.faults import Faults, Traffic
+    from redcap_async.testing.openclinica.sandbox import OpenClinicaSandbox
     from redcap_async.testing.redcap.modules import ModuleRequest
     from redcap_async.testing.sandbox import Sandbox
 
-__all__ = ["Faults", "ModuleRequest", "Sandbox", "Traffic"]
+__all__ = ["Faults", "ModuleRequest", "OpenClinicaSandbox", "Sandbox", "Traffic"]

@@ -175,7 +175,7 @@ class Api:
 
     def _explain(self, error: RedcapError, standing: _Standing, size: int) -> RedcapError:
         if self.token:
-            scrub(error, self.token)
+            failures.scrub(error, self.token)
         if not isinstance(error, AuthenticationError) or error.status == 401:
             return error
         # Past post_max_size, PHP hands REDCap an empty form, so the token seems to be missing.
@@ -205,14 +205,6 @@ def refuse_empty(reply: Reply) -> None:
             "Ask for less at a time.",
             reply.status,
         )
-
-
-def scrub(error: RedcapError, secret: str) -> None:
-    """Error pages and redirects can echo what was sent."""
-    pattern = re.compile(re.escape(secret), re.IGNORECASE)
-    error.args = (pattern.sub("[secret]", str(error)),)
-    if location := getattr(error, "location", None):
-        error.location = pattern.sub("[secret]", location)  # type: ignore[attr-defined]
 
 
 def _as_json(call: Call) -> Call:

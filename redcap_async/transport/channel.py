@@ -33,7 +33,9 @@ class Channel:
         concurrency: int,
         requests_per_minute: int | None,
         retry: RetryPolicy,
+        logins: bool = False,
     ) -> None:
+        """With `logins`, requests count against the host's separate limit for those."""
         if concurrency < 1:
             raise InputError("concurrency must be 1 or more.")
         if requests_per_minute is not None and requests_per_minute < 1:
@@ -44,6 +46,7 @@ class Channel:
         self.slots = Slots(concurrency)
         self.host = host_of(url)
         self.host.join(self)
+        self._window = self.host.logins if logins else self.host.requests
         self._requests_per_minute = requests_per_minute
         self._closed = False
 
@@ -87,9 +90,7 @@ class Channel:
             self.host.check_ban()
             if request.before_send:
                 request.before_send()
-            wait = self.slots.pause_left() or self.host.requests.try_start(
-                self._requests_per_minute
-            )
+            wait = self.slots.pause_left() or self._window.try_start(self._requests_per_minute)
             if not wait:
                 return
             if not announced and wait > _NAP:
@@ -102,7 +103,7 @@ class Channel:
             try:
                 response = await self.pool.open(request)
             finally:
-                self.host.requests.end()
+                self._window.end()
             reply = Reply(request, response, held.aclose)
             held.push_async_callback(_close, reply, response)
             await reply.check()

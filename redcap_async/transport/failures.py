@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import partial
 
 from redcap_async.errors import (
     ApiError,
@@ -54,7 +55,7 @@ def judge_redcap(status: int, headers: Mapping[str, str], body: bytes) -> Redcap
     if error := judge_http(status, headers, text, message):
         return error
     if message is None and status == 200:
-        return BadReplyError(f"PHP failed on the server: {_brief(text)}")
+        return BadReplyError(f"PHP failed on the server: {brief(text)}")
     if message is None:
         message = text[:2000] or f"HTTP {status} with no text. Check that the URL ends in /api/"
     return _refusal(status, message)
@@ -88,7 +89,8 @@ def judge_http(
     status: int, headers: Mapping[str, str], text: str, message: str | None = None
 ) -> RedcapError | None:
     """Failures that any server, or a gateway in front of one, can give."""
-    detail = f"HTTP {status}" + (f": {brief}" if (brief := _brief(message or text)) else "")
+    summary = brief(message or text)
+    detail = f"HTTP {status}" + (f": {summary}" if summary else "")
     if 300 <= status < 400:
         location = headers.get("location", "")
         return RedirectError(
@@ -122,6 +124,14 @@ def out_of_memory(message: str, status: int) -> TooLargeError:
     error = TooLargeError(message, status=status)
     error._unclear = True  # nobody knows what a crashed import leaves behind
     return error
+
+
+def scrub(error: RedcapError, secret: str) -> None:
+    """Error pages and redirects can echo what was sent."""
+    hide = partial(re.compile(re.escape(secret), re.IGNORECASE).sub, "[secret]")
+    error.args = (hide(str(error)),)
+    if isinstance(error, RedirectError):
+        error.location = hide(error.location)
 
 
 def decode(body: bytes) -> str:
@@ -190,7 +200,7 @@ def _error_text(text: str) -> str | None:
     return None
 
 
-def _brief(text: str) -> str:
+def brief(text: str) -> str:
     if is_page(text):
         title = re.search(r"<(title|h1)[^>]*>([^<]*)", text[:20_000], re.IGNORECASE)
         text = html.unescape(title[2]) if title else ""

@@ -1,0 +1,181 @@
+"""Reading clinical data."""
+
+import re
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import IO, TypedDict, TypeVar, Unpack
+
+import anyio
+
+from redcap_async.bulk.arguments import check_keywords
+from redcap_async.bulk.scheduler import flattened, in_order
+from redcap_async.errors import BadReplyError, InputError
+from redcap_async.files.atomic import Draft, drafting
+from redcap_async.files.reading import StrPath
+from redcap_async.formats import odm_subjects
+from redcap_async.formats.base import Parser
+from redcap_async.formats.odm import OdmEntry, OdmItem, OdmWalker
+from redcap_async.openclinica.api import Call
+from redcap_async.openclinica.participants import Participants
+from redcap_async.transport.reply import Reply, parse_spool, spool
+
+T = TypeVar("T")
+
+_WHOLE = {"xml": rb"(?:</(?:\w+:)?ODM\s*>|<(?:\w+:)?ODM\b[^<]*/>)\s*\Z", "json": rb"[}\]]\s*\Z"}
+
+
+class ReadOptions(TypedDict, total=False):
+    """The keywords of every clinical data read."""
+
+    site: str | None
+    participant: str
+    """An OID or a Participant ID. This, `event` and `form` default to the wildcard, "*"."""
+    event: str
+    form: str
+    include_metadata: bool
+    include_audits: bool
+    include_notes: bool
+    show_archived: bool
+    by_participant: bool
+    """One request for each participant, concurrently, for a study too big for one."""
+
+
+class ClinicalReads(Participants):
+    async def export_clinical_data(
+        self, study: str, **options: Unpack[ReadOptions]
+    ) -> list[OdmItem]:
+        """Items in the study's order. Each has its own audit entries and notes, if asked for."""
+        async with self.stream_clinical_data(study, **options) as items:
+            return [item async for item in items]
+
+    def stream_clinical_data(
+        self, study: str, **options: Unpack[ReadOptions]
+    ) -> AbstractAsyncContextManager[AsyncIterator[OdmItem]]:
+        """The same items in flat memory, as an `async with` block."""
+        return self._stream(study, options, OdmItem)
+
+    def stream_audit_trail(
+        self, study: str, **options: Unpack[ReadOptions]
+    ) -> AbstractAsyncContextManager[AsyncIterator[OdmEntry]]:
+        """Audit entries and notes at every level: participant, event, form and item."""
+        both: ReadOptions = {"include_audits": True, "include_notes": True}
+        return self._stream(study, both | options, OdmEntry)
+
+    async def download_clinical_data(
+        self, study: str, path: StrPath, **options: Unpack[ReadOptions]
+    ) -> Path:
+        """Write .xml or .json. Prefer XML: in JSON, the server rewrites what looks like a date."""
+        kind, split = Path(path).suffix.lower()[1:], _is_split(options)
+        if kind not in _WHOLE:
+            raise InputError("Clinical data downloads as .xml or .json. Change the extension.")
+        if split and (kind == "json" or options.get("include_metadata")):
+            raise InputError("by_participant joins XML without metadata. Download those in one go.")
+        async with drafting(Path(path)) as draft:
+            if split:
+                await self._join(study, options, draft)
+            else:
+                await self._fetch(study, options, kind, draft.file)
+        return Path(path)
+
+    @asynccontextmanager
+    async def _stream(
+        self, study: str, options: ReadOptions, kind: type[T]
+    ) -> AsyncIterator[AsyncIterator[T]]:
+        async def chosen(
+            lists: AsyncIterator[list[OdmItem | OdmEntry]],
+        ) -> AsyncGenerator[list[T], None]:
+            async for found in lists:
+                yield [one for one in found if isinstance(one, kind)]
+
+        async with (
+            self._parsed(study, options, OdmWalker) as lists,
+            flattened(chosen(lists)) as stream,
+        ):
+            yield stream
+
+    @asynccontextmanager
+    async def _parsed(
+        self, study: str, options: ReadOptions, parser: Callable[[], Parser[T]]
+    ) -> AsyncIterator[AsyncIterator[list[T]]]:
+        parts = [options]
+        if _is_split(options):
+            listed = await self.list_participants(study, options.get("site"))
+            parts = [options | {"participant": one["subjectOid"]} for one in listed]
+        files: set[IO[bytes]] = set()
+
+        async def fetch(part: ReadOptions, turn: anyio.Event) -> IO[bytes]:
+            files.add(file := spool())
+            await self._fetch(study, part, "xml", file)
+            return file
+
+        async def parse(fetched: AsyncIterator[IO[bytes]]) -> AsyncGenerator[list[T], None]:
+            async for file in fetched:
+                async for found in parse_spool(parser(), file):
+                    yield found
+                files.remove(file)
+                file.close()
+
+        try:
+            ahead = self._api.channel.slots.limit + 1
+            async with (
+                in_order(parts, fetch, ahead=ahead) as fetched,
+                aclosing(parse(fetched)) as lists,
+            ):
+                yield lists
+        finally:
+            for file in files:
+                file.close()
+
+    async def _fetch(self, study: str, options: ReadOptions, kind: str, file: IO[bytes]) -> None:
+        async def read(reply: Reply) -> None:
+            await reply.save(file)
+            if not re.search(_WHOLE[kind], reply.tail):
+                raise BadReplyError("The server's reply is cut short. Try by_participant=True.")
+
+        keys = [options.get(name, "*") for name in ("participant", "event", "form")]
+        call = Call(
+            "clinical data",
+            "GET",
+            ["clinicaldata", options.get("site") or study, *keys],
+            idempotent=True,
+            # All are sent, since servers differ in their defaults.
+            query={
+                "includeMetadata": bool(options.get("include_metadata")),
+                "includeAudits": bool(options.get("include_audits")),
+                "includeDNs": bool(options.get("include_notes")),
+                "showArchived": bool(options.get("show_archived")),
+            },
+            accept=f"application/{kind}",
+            bulk=bool(options.get("by_participant")),
+        )
+        await self._api.send(call, read)
+
+    async def _join(self, study: str, options: ReadOptions, draft: Draft) -> None:
+        created, current = datetime.now().isoformat(timespec="seconds"), None
+
+        def write(subjects: list[odm_subjects.Subject]) -> None:
+            nonlocal current
+            for subject in subjects:
+                if current is None:
+                    draft.file.write(
+                        odm_subjects.document_start(subject.study, subject.namespaces, created)
+                    )
+                elif subject.study != current:
+                    opening = odm_subjects.clinical_data_tag(subject.study)
+                    draft.file.write(odm_subjects.as_ascii(f"</ClinicalData>\n{opening}\n"))
+                current = subject.study
+                draft.file.write(odm_subjects.subject_bytes(subject.element))
+
+        async with self._parsed(study, options, odm_subjects.SubjectParser) as lists:
+            async for subjects in lists:
+                await draft.run(partial(write, subjects))
+        start = odm_subjects.document_start(study, {}, created) if current is None else b""
+        await draft.run(partial(draft.file.write, start + odm_subjects.DOCUMENT_END))
+
+
+def _is_split(options: ReadOptions) -> bool:
+    check_keywords(options, ReadOptions)
+    return bool(options.get("by_participant")) and options.get("participant", "*") == "*"

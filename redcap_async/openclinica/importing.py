@@ -1,0 +1,163 @@
+"""Importing clinical data."""
+
+import os
+import shutil
+import zipfile
+from collections.abc import AsyncIterable, AsyncIterator, Iterable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import IO
+
+from anyio import to_thread
+
+from redcap_async.bulk.arguments import Names, instance_of, optional_names
+from redcap_async.errors import InputError, JobIncompleteError, RedcapError
+from redcap_async.files.reading import StrPath, blocks, opened
+from redcap_async.files.uploads import uploading
+from redcap_async.formats.base import parse
+from redcap_async.formats.odm import OdmItem
+from redcap_async.formats.odm_subjects import SubjectParser
+from redcap_async.openclinica.api import Call, Endpoints
+from redcap_async.openclinica.documents import Document, DocumentWriter, subject_of
+from redcap_async.openclinica.jobs import Job, submit
+from redcap_async.transport.body import Upload, encode_form
+from redcap_async.transport.reply import spool, storage_errors
+
+Items = Iterable[OdmItem] | AsyncIterable[OdmItem]
+
+
+class ClinicalImports(Endpoints):
+    async def import_clinical_data(
+        self,
+        source: StrPath | Items,
+        *,
+        study: str | None = None,
+        attachments: StrPath | None = None,
+        file_items: Names | None = None,
+        participants_per_job: int | None = None,
+    ) -> Job:
+        """Submit an ODM file, or items with each participant's together. Then `await job.wait()`.
+
+        Args:
+            study: The study's or site's OID, in place of the one that the data names.
+            attachments: A ZIP of the files that items name.
+            file_items: The OIDs of the items that hold files. Left out, a value counts as a
+                file if it ends like one.
+            participants_per_job: Split into several jobs, which share one id and one log.
+        """
+        archive = None if attachments is None else Path(attachments)
+        with spool() as file:
+            writer = DocumentWriter(
+                file,
+                study=study,
+                most_participants=instance_of(participants_per_job, "participants_per_job"),
+                attached=await to_thread.run_sync(_names_in, archive) if archive else None,
+                file_items=optional_names(file_items, "file_items"),
+            )
+            if isinstance(source, str | os.PathLike):
+                await _add_file(writer, Path(source))
+            else:
+                async for items in _by_participant(source):
+                    await to_thread.run_sync(_add_items, writer, items)
+            with storage_errors("A temporary copy of the import"):
+                writer.finish()
+            return await self._submit_all(writer.documents, file, archive)
+
+    async def _submit_all(
+        self, documents: list[Document], file: IO[bytes], archive: Path | None
+    ) -> Job:
+        ids: list[str] = []
+        for index, document in enumerate(documents):
+            try:
+                ids.append(await self._submit(document, file, archive, split=len(documents) > 1))
+            except RedcapError as error:
+                if not ids:
+                    raise
+                done = sum(earlier.participants for earlier in documents[:index])
+                doubt = f", the next {document.participants} may have been" * error._unclear
+                raise JobIncompleteError(
+                    f"The first {done} participants were submitted (error.job_id has their "
+                    f"jobs){doubt}, and the rest were not. {error}",
+                    job_id=",".join(ids),
+                ) from error
+        return Job(self._api, ",".join(ids))
+
+    async def _submit(
+        self, document: Document, file: IO[bytes], archive: Path | None, *, split: bool
+    ) -> str:
+        # The server goes by these names' extensions, in lower case.
+        parts = {"file": Upload("import.xml", file, document.start, document.size)}
+        async with AsyncExitStack() as stack:
+            content: Path | IO[bytes] | None = archive if document.attachments else None
+            if content and archive and split:
+                content = stack.enter_context(spool())
+                await to_thread.run_sync(_copy_members, archive, document.attachments, content)
+            if content:
+                upload = uploading("attachments.zip", content)
+                parts["attachedFilesZip"] = await stack.enter_async_context(upload)
+            path = ["clinicaldata", "import", "xml"]
+            call = Call("import", "POST", path, idempotent=False, body=encode_form(parts))
+            return (await submit(self._api, call)).id
+
+
+async def _add_file(writer: DocumentWriter, path: Path) -> None:
+    with opened(path) as file:
+        subjects = parse(SubjectParser(strict=True), blocks(file))
+        while subject := await to_thread.run_sync(next, subjects, None):
+            with storage_errors("A temporary copy of the import"):
+                await to_thread.run_sync(writer.add, subject)
+
+
+def _add_items(writer: DocumentWriter, items: list[OdmItem]) -> None:
+    with storage_errors("A temporary copy of the import"):
+        writer.add(subject_of(items))
+
+
+async def _by_participant(source: Items) -> AsyncIterator[list[OdmItem]]:
+    items: list[OdmItem] = []
+    async for item in source if isinstance(source, AsyncIterable) else _arriving(source):
+        if not isinstance(item, OdmItem):
+            raise InputError(
+                "Clinical data is imported from an ODM file's path, or OdmItem objects."
+            )
+        if items and _owner(item) != _owner(items[0]):
+            yield items
+            items = []
+        items.append(item)
+    if items:
+        yield items
+
+
+async def _arriving(items: Iterable[OdmItem]) -> AsyncIterator[OdmItem]:
+    for item in items:
+        yield item
+
+
+def _owner(item: OdmItem) -> tuple[str | None, ...]:
+    return item.study, item.subject, item.participant_id
+
+
+def _names_in(archive: Path) -> set[str]:
+    with opened(archive) as file:
+        try:
+            return {name.rpartition("/")[2] for name in zipfile.ZipFile(file).namelist()} - {""}
+        except zipfile.BadZipFile:
+            raise InputError("This is not a ZIP file. Put the attachments in one.") from None
+
+
+def _copy_members(archive: Path, names: Iterable[str], target: IO[bytes]) -> None:
+    wanted = set(names)
+    with (
+        storage_errors("A temporary copy of the attachments"),
+        zipfile.ZipFile(archive) as source,
+        zipfile.ZipFile(target, "w") as part,
+    ):
+        for member in source.infolist():
+            if member.filename.rpartition("/")[2] in wanted:
+                large = member.file_size > 2**30
+                with (
+                    source.open(member) as old,
+                    part.open(member.filename, "w", force_zip64=large) as new,
+                ):
+                    shutil.copyfileobj(old, new)
+    target.seek(0)

@@ -1,0 +1,132 @@
+"""Participants and their contact information."""
+
+from itertools import count
+from typing import TypedDict
+
+from redcap_async.errors import warn
+from redcap_async.files.source import RecordSource, Source
+from redcap_async.openclinica.api import Call, Endpoints, json_body, place
+from redcap_async.openclinica.bulk_csv import bulk_body
+from redcap_async.openclinica.checks import checked, participant_problems
+from redcap_async.openclinica.jobs import UNPARSED, Job, submit
+
+_KEYS = {
+    "participant_id": "subjectKey",
+    "first_name": "firstName",
+    "last_name": "lastName",
+    "email": "emailAddress",
+    "phone": "phoneNumber",
+    "identifier": "identifier",
+}
+_HEADERS = {
+    "participant_id": "ParticipantID",
+    "first_name": "FirstName",
+    "last_name": "LastName",
+    "email": "EmailAddress",
+    "phone": "MobileNumber",
+    "identifier": "identifier",
+}
+_PAGE_SIZE = 100
+
+
+class Participant(TypedDict, total=False):
+    """Here `subjectKey` is the Participant ID. In ODM, `SubjectKey` is the OID."""
+
+    subjectKey: str
+    subjectOid: str
+    status: str
+    participateStatus: str | None
+    createdBy: str | None
+    createdAt: str | None
+    lastModified: str | None
+    lastModifiedBy: str | None
+
+
+class Participants(Endpoints):
+    async def add_participant(
+        self,
+        study: str,
+        site: str | None,
+        participant_id: str,
+        *,
+        first_name: str | None = None,
+        last_name: str | None = None,
+        email: str | None = None,
+        phone: str | None = None,
+        identifier: str | None = None,
+        register: bool = False,
+    ) -> Participant:
+        """Add or update one, at a site or (with None) the study. `register` is for Participate."""
+        values = checked(
+            participant_problems,
+            participant_id=participant_id,
+            first_name=first_name,
+            last_name=last_name,
+            email=email,
+            phone=phone,
+            identifier=identifier,
+        )
+        call = Call(
+            "participant",
+            "POST",
+            [*place(study, site), "participants"],
+            idempotent=True,
+            query={"register": bool(register)},
+            body=json_body({_KEYS[name]: value for name, value in values.items()}),
+        )
+        participant: Participant = await self._api.object(call, "subjectKey")
+        return participant
+
+    async def add_participants(
+        self,
+        study: str,
+        site: str,
+        source: RecordSource,
+        *,
+        register: bool = False,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
+    ) -> Job:
+        """Add or update many. Columns are `add_participant`'s keywords, or OpenClinica's own."""
+        rows = Source(source, encoding=encoding, sheet=sheet)
+        call = Call(
+            "bulk participants",
+            "POST",
+            [*place(study, site), "participants", "bulk"],
+            idempotent=False,
+            query={"register": bool(register)},
+            body=await bulk_body(rows, _HEADERS, participant_problems),
+        )
+        return await submit(self._api, call)
+
+    async def list_participants(self, study: str, site: str | None = None) -> list[Participant]:
+        """Those of a study, or of one site."""
+        call = Call("participants", "GET", [*place(study, site), "participants"], idempotent=True)
+        return (await self._api.object(call, "studyParticipants"))["studyParticipants"] or []
+
+    async def export_contacts(
+        self, study: str, site: str, *, access_codes: bool = False, timeout: float | None = 3600.0
+    ) -> list[dict[str, str]]:
+        """A site's contact information. Each page is a job, and `timeout` applies to each."""
+        contacts: dict[str, dict[str, str]] = {}
+        for page in count(1):
+            # The documentation and the source name this flag differently.
+            flags = dict.fromkeys(("register", "includeParticipateInfo"), bool(access_codes))
+            call = Call(
+                "contacts",
+                "POST",
+                [*place(study, site), "participants", "extractParticipantsInfo"],
+                idempotent=True,  # a second job would only read again
+                query={**flags, "page_number": page, "page_size": _PAGE_SIZE},
+            )
+            rows = (await (await submit(self._api, call)).wait(timeout=timeout)).rows
+            known = len(contacts)
+            contacts |= {next(iter(row.values())): row for row in rows}
+            # A server that does not page sends everyone at once, and again for page 2.
+            if len(rows) != _PAGE_SIZE or len(contacts) == known:
+                break
+        if any(UNPARSED in row for row in contacts.values()):
+            warn(
+                f"Some contacts hold a comma, so their cells are left together under {UNPARSED!r}."
+            )
+        return list(contacts.values())

@@ -1,0 +1,98 @@
+"""One token for all tasks, renewed shortly before it ends."""
+
+import copy
+import re
+import time
+from collections.abc import Mapping
+
+import anyio
+import httpx
+import orjson
+
+from redcap_async.errors import AuthenticationError, BadReplyError, InputError, RedcapError
+from redcap_async.openclinica import failures
+from redcap_async.transport.body import Body
+from redcap_async.transport.channel import Channel
+from redcap_async.transport.failures import scrub
+from redcap_async.transport.reply import Reply
+from redcap_async.transport.request import Request
+
+LOGINS_PER_MINUTE = 2
+_USABLE_FOR = 4 * 3600 - 300
+_REFUSAL_MEMORY = 60.0
+
+
+def token_address(server: httpx.URL) -> httpx.URL:
+    # Only for OpenClinica's own domain: a guess elsewhere would send the password to a stranger.
+    if not server.host.endswith(".openclinica.io"):
+        raise InputError("The token address cannot be derived from this URL. Pass token_url=.")
+    subdomain = server.host.partition(".")[0]
+    return httpx.URL(f"https://{subdomain}.build.openclinica.io/user-service/api/oauth/token")
+
+
+class Login:
+    """The only holder of the password."""
+
+    def __init__(self, channel: Channel, username: str, password: str) -> None:
+        self.channel = channel
+        self._username = username
+        self._password = password
+
+    async def fetch(self) -> str:
+        credentials = orjson.dumps({"username": self._username, "password": self._password})
+        request = Request(
+            label="token",
+            url=self.channel.url,
+            body=Body("application/json", [credentials]),
+            idempotent=True,
+            judge=self._judge,
+        )
+        return await self.channel.send(request, _read_token)
+
+    def _judge(self, status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+        if status in (400, 401, 403):
+            return AuthenticationError(
+                f"{self.channel.url.host} did not accept the username and password. Check them, "
+                "and token_url.",
+                status=status,
+            )
+        # Without the body, which may echo the password in any escaping.
+        error = failures.judge(status, headers, body) and failures.judge(status, headers, b"<html>")
+        if error:
+            scrub(error, self._password)
+        return error
+
+
+async def _read_token(reply: Reply) -> str:
+    text = await reply.text()
+    match = re.fullmatch(r'"?([\w.+/=~-]+)"?', text) or re.search(r'token"\s*:\s*"([^"\s]+)"', text)
+    if not match:
+        raise BadReplyError("The token address did not answer with a token. Check token_url.")
+    return match[1]
+
+
+class Tokens:
+    def __init__(self, token: str | None, login: Login | None) -> None:
+        self.login = login
+        self._token = token
+        self._good_until = float("inf") if token else 0.0
+        self._lock = anyio.Lock()
+        self._failure: tuple[float, RedcapError] | None = None
+
+    async def get(self, *, instead_of: str | None = None) -> str:
+        """`instead_of` is a token that the server has just refused."""
+        asked = time.monotonic()
+        async with self._lock:
+            stale = self._token == instead_of or time.monotonic() >= self._good_until
+            if stale and self.login:
+                # Those who waited on a failed login share its error, not each log in again.
+                if self._failure and asked <= self._failure[0]:
+                    raise copy.copy(self._failure[1])
+                try:
+                    self._token = await self.login.fetch()
+                except RedcapError as error:
+                    memory = _REFUSAL_MEMORY * isinstance(error, AuthenticationError)
+                    self._failure = time.monotonic() + memory, copy.copy(error)
+                    raise
+                self._good_until = time.monotonic() + _USABLE_FOR
+            return self._token or ""

@@ -1,0 +1,1 @@
+"""The OpenClinica sandbox's state and methods. Private."""
