@@ -220,7 +220,9 @@ def _check_names(names: Iterable[str], suffix: str) -> None:
 def _fingerprint(target: Target) -> str:
     """Of the options that change a file's content. Hashed, since they may name records."""
     selection = replace(target.selection, progress=None, batch_size=None, wire="json")
-    options = {name: value for name, value in vars(selection).items() if value}
+    options = vars(selection) | {"flags": None} | selection.flags
+    # Without what is unset, so that a release with a new option still resumes.
+    options = {name: value for name, value in options.items() if value or value == []}
     content = [options, target.escape_formulas, target.on_misfit]
     return hashlib.sha256(orjson.dumps(content, option=orjson.OPT_SORT_KEYS)).hexdigest()
 

@@ -66,9 +66,8 @@ def is_import(form):
 
 def is_batch(form):
     """An export of named records that is not just the id list."""
-    return (
-        form.get("content") == "record" and "records[0]" in form and len(array(form, "fields")) != 1
-    )
+    only_ids = len(array(form, "fields")) == 1 and not array(form, "forms")
+    return form.get("content") == "record" and "records[0]" in form and not only_ids
 
 
 class Tap(httpx.AsyncBaseTransport):

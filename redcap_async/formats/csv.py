@@ -125,10 +125,17 @@ def unique_names(names: Iterable[str]) -> list[str]:
     return list(taken)
 
 
-def write_csv(rows: Iterable[Iterable[str]], delimiter: str = ",") -> str:
+def write_csv(
+    rows: Iterable[Iterable[str]], delimiter: str = ",", *, quote_all: bool = False
+) -> str:
     out = io.StringIO()
     # With CRLF as the terminator, a lone CR or LF in a cell is quoted on every Python.
-    csv.writer(out, delimiter=delimiter, lineterminator="\r\n").writerows(rows)
+    csv.writer(
+        out,
+        delimiter=delimiter,
+        lineterminator="\r\n",
+        quoting=csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL,
+    ).writerows(rows)
     return out.getvalue()
 
 

@@ -1,0 +1,162 @@
+"""redcap-async import"""
+
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from redcap_async import (
+    ApiError,
+    AsyncRedcap,
+    ImportIncompleteError,
+    ImportReport,
+    InputError,
+    Progress,
+)
+from redcap_async.cli import rejections, terminal
+from redcap_async.cli.options import Connection, Json, TokenFile, with_groups
+from redcap_async.cli.running import Code, in_flags, run, stop
+
+_SHOWN_IDS = 20
+
+
+class DateOrder(StrEnum):
+    YMD = "YMD"
+    DMY = "DMY"
+    MDY = "MDY"
+
+
+@with_groups
+def load(
+    file: Annotated[Path, Argument(help=".csv, .xlsx, .xls, .json, .jsonl, .xml or .parquet.")],
+    *,
+    connection: Connection,
+    dry_run: Annotated[bool, Option("--dry-run", help="Validate, and write nothing.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Let blanks erase values.")] = False,
+    auto_number: Annotated[bool, Option("--auto-number", help="Let REDCap give the ids.")] = False,
+    skip_invalid: Annotated[
+        bool, Option("--skip-invalid", help="Leave out rejected records, and save the rest.")
+    ] = False,
+    no_validate: Annotated[bool, Option("--no-validate", help="Leave checks to REDCap.")] = False,
+    rejects: Annotated[Path | None, Option(help="Write every rejection to this CSV.")] = None,
+    checkpoint: Annotated[Path | None, Option(help="A file that lets this run resume.")] = None,
+    encoding: Annotated[str | None, Option(help="A legacy code page, such as cp1252.")] = None,
+    date_format: Annotated[
+        DateOrder, Option(case_sensitive=False, help="The order of dates like 01/02/2024.")
+    ] = DateOrder.YMD,
+    sheet: Annotated[str | None, Option(help="The workbook's sheet, by name.")] = None,
+    eav: Annotated[bool, Option("--eav", help="The file has one row for each value.")] = False,
+    token_file: TokenFile = None,
+    as_json: Json = False,
+) -> None:
+    """Validate a file of records, and import it."""
+    reading: dict[str, Any] = {
+        "overwrite": overwrite,
+        "encoding": encoding,
+        "date_format": date_format.value,
+        "sheet": sheet,
+        "record_type": "eav" if eav else "flat",
+    }
+    saved = 0
+
+    async def attempt(redcap: AsyncRedcap) -> ImportReport:
+        if dry_run:
+            await redcap.export_metadata()  # with no dictionary, it would prove nothing
+            return ImportReport(rejected=await redcap.validate_records(file, **reading))
+        with terminal.Bars("Importing") as bars:
+
+            def progress(now: Progress) -> None:
+                nonlocal saved
+                saved = now.done
+                bars(now)
+
+            return await redcap.import_records(
+                file,
+                force_auto_number=auto_number,
+                validate=not no_validate,
+                on_invalid="skip" if skip_invalid else "raise",
+                checkpoint=checkpoint,
+                progress=progress,
+                **reading,
+            )
+
+    async def work() -> Code:
+        _check_paths(file, rejects, checkpoint)
+        cause = None
+        async with connection.from_environment(token_file) as redcap:
+            try:
+                report = await attempt(redcap)
+            except ImportIncompleteError as error:
+                report, cause = error.report, error.__cause__
+            except InputError as error:
+                if not str(error).startswith(f"{file.name}: "):
+                    raise
+                stop(f"Error: {error} Nothing was saved.", Code.REJECTED, as_json=as_json)
+        failure = None if type(cause) is ApiError and report.rejected else cause
+        if as_json:
+            problem = {"error": in_flags(failure)} if failure else {}
+            terminal.print_json({"count": report.count, **asdict(report), **problem})
+        else:
+            _describe(report, dry_run=dry_run, skipping=skip_invalid, rejects=rejects)
+        if failure:
+            terminal.tell(f"Error: {in_flags(failure)} {resume_advice()}")
+        if rejects:
+            await rejections.write(rejects, report.rejected)
+        if failure or report.unknown:
+            return Code.FAILURE
+        return Code.REJECTED if report.rejected else Code.SUCCESS
+
+    def resume_advice() -> str:
+        if checkpoint:
+            return "Run the same command again to resume."
+        if auto_number:
+            return "Running it again would double the saved records; use --checkpoint next time."
+        return (
+            'Run it again to finish, unless it has "new" instances; --checkpoint lets a run resume.'
+        )
+
+    def interrupted() -> str:
+        if dry_run:
+            return "Nothing was written."
+        return (
+            f"Saved {terminal.count(saved, 'record')}, and perhaps some in flight. "
+            + resume_advice()
+        )
+
+    run(work, interrupted=interrupted, as_json=as_json)
+
+
+def _check_paths(file: Path, rejects: Path | None, checkpoint: Path | None) -> None:
+    if not file.is_file():
+        raise InputError(f"There is no file {file}. Check the path.")
+    paths = [path.resolve() for path in (file, rejects, checkpoint) if path]
+    if len(set(paths)) < len(paths):
+        raise InputError("The data, --rejects and --checkpoint must be three different files.")
+    if rejects and (rejects.suffix.lower() != ".csv" or not rejects.parent.is_dir()):
+        raise InputError("--rejects must name a .csv file in a folder that exists.")
+
+
+def _describe(report: ImportReport, *, dry_run: bool, skipping: bool, rejects: Path | None) -> None:
+    if report.rejected:
+        rejections.show(report.rejected)
+        problems = terminal.count(len(report.rejected), "problem")
+        where = f"All are in {rejects}." if rejects else "--rejects FILE lists them all."
+        terminal.say(f"\nFound {problems}. {where}")
+    if dry_run:
+        terminal.say("No problems found. " * (not report.rejected) + "Nothing was written.")
+        return
+    line = f"Saved {terminal.count(report.count, 'record')}."
+    if report.rejected and not skipping:
+        line += " Correct the file, or pass --skip-invalid to save the valid records."
+    terminal.say(line)
+    for label, ids in {
+        "Partly saved": report.partial,
+        "May or may not be saved; look in the project before sending again": report.unknown,
+        "Left out, as they cannot be imported": report.ignored_columns,
+        "New ids": [f"{sent} is {new}" for sent, new in report.auto_ids.items()],
+    }.items():
+        if ids:
+            more = f", and {len(ids) - _SHOWN_IDS:,} more (see --json)" * (len(ids) > _SHOWN_IDS)
+            terminal.say(f"{label}: {terminal.one_line(', '.join(ids[:_SHOWN_IDS]))}{more}.")

@@ -1,0 +1,129 @@
+"""The flags that several commands share."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from redcap_async import AsyncRedcap, ExportOptions, InputError, RetryPolicy
+
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+TokenFile = Annotated[
+    Path | None, Option(help="A file that holds the token, in place of REDCAP_TOKEN.")
+]
+EscapeFormulas = Annotated[
+    bool, Option("--escape-formulas", help="Make a CSV safe to open in a spreadsheet.")
+]
+
+
+def _flag(name: str, text: str, panel: str = "Selection") -> Any:
+    return Option(name, help=text, rich_help_panel=panel)
+
+
+@dataclass(frozen=True)
+class Connection:
+    concurrency: Annotated[int, _flag("--concurrency", "Requests in flight.", "Connection")] = 4
+    requests_per_minute: Annotated[
+        int, _flag("--requests-per-minute", "0 lifts the limit.", "Connection")
+    ] = 300
+    attempts: Annotated[int, _flag("--attempts", "Tries for each request.", "Connection")] = 5
+    timeout: Annotated[
+        float, _flag("--timeout", "Seconds that the server may stay silent.", "Connection")
+    ] = 600
+    ca_file: Annotated[
+        Path | None, _flag("--ca-file", "Your institution's CA certificates.", "Connection")
+    ] = None
+    allow_http: Annotated[bool, _flag("--allow-http", "Permit plain http.", "Connection")] = False
+
+    def open(self, url: str, token: str) -> AsyncRedcap:
+        return AsyncRedcap(
+            url,
+            token,
+            concurrency=self.concurrency,
+            requests_per_minute=self.requests_per_minute or None,
+            retry=RetryPolicy(attempts=self.attempts),
+            timeout=self.timeout,
+            verify=self.ca_file or True,
+            allow_http=self.allow_http,
+        )
+
+    def from_environment(self, token_file: Path | None) -> AsyncRedcap:
+        if not (url := os.environ.get("REDCAP_URL")):
+            raise InputError("Set REDCAP_URL to the API's address, which ends in /api/.")
+        try:
+            token = (
+                token_file.read_text("utf-8-sig") if token_file else os.environ.get("REDCAP_TOKEN")
+            )
+        except (OSError, UnicodeError):
+            raise InputError("--token-file must name a readable text file.") from None
+        if not token:
+            raise InputError("Set REDCAP_TOKEN to the project's token, or pass --token-file.")
+        return self.open(url, token)
+
+
+@dataclass(frozen=True)
+class Selection:
+    records: Annotated[list[str] | None, _flag("--records", "Ids; repeat it, or use commas.")] = (
+        None
+    )
+    fields: Annotated[list[str] | None, _flag("--fields", "Field names.")] = None
+    forms: Annotated[list[str] | None, _flag("--forms", "Instrument names.")] = None
+    events: Annotated[list[str] | None, _flag("--events", "Unique event names.")] = None
+    logic: Annotated[str | None, _flag("--filter", "REDCap logic that rows must meet.")] = None
+    date_begin: Annotated[str | None, _flag("--date-begin", "Changed on or after, Y-M-D.")] = None
+    date_end: Annotated[str | None, _flag("--date-end", "Changed on or before, Y-M-D.")] = None
+    labels: Annotated[bool, _flag("--labels", "Labels in place of codes.")] = False
+    label_headers: Annotated[bool, _flag("--label-headers", "Labels as headers.")] = False
+    eav: Annotated[bool, _flag("--eav", "One row for each value.")] = False
+    survey_fields: Annotated[bool, _flag("--survey-fields", "Add survey timestamps.")] = False
+    dags: Annotated[bool, _flag("--dags", "Add the data access group.")] = False
+    blank_gray_status: Annotated[
+        bool, _flag("--blank-gray-status", "Leave an unopened form's status blank.")
+    ] = False
+
+    def keywords(self) -> ExportOptions:
+        return {
+            "records": _split(self.records),
+            "fields": _split(self.fields),
+            "forms": _split(self.forms),
+            "events": _split(self.events),
+            "filter_logic": self.logic,
+            "date_begin": self.date_begin,
+            "date_end": self.date_end,
+            "raw_or_label": "label" if self.labels else "raw",
+            "raw_or_label_headers": "label" if self.label_headers else "raw",
+            "record_type": "eav" if self.eav else "flat",
+            "export_survey_fields": self.survey_fields,
+            "export_data_access_groups": self.dags,
+            "export_blank_for_gray_form_status": self.blank_gray_status,
+        }
+
+
+def _split(values: list[str] | None) -> list[str] | None:
+    return [name for value in values for name in value.split(",")] if values else None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows typer a Connection's or a Selection's fields as the command's own flags."""
+    own = inspect.signature(command).parameters.values()
+    groups = {p.name: p.annotation for p in own if p.annotation in (Connection, Selection)}
+    flat = [p for p in own if p.name not in groups]
+    for group in groups.values():
+        flat += [
+            p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(group).parameters.values()
+        ]
+
+    @functools.wraps(command)
+    def gathered(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field: given.pop(field) for field in group.__annotations__})
+        command(**given)
+
+    gathered.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {p.name: p.annotation for p in flat}
+    return gathered

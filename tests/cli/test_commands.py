@@ -1,0 +1,173 @@
+"""Every command as a subprocess, against a served sandbox."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import pytest
+
+from redcap_async.testing import Faults
+from redcap_async.testing.redcap.site import Site
+from tests.support import BASELINE, TOKEN, read_csv
+
+COMMAND = str(Path(sys.executable).with_name("redcap-async"))
+HEADER = "study_id,redcap_event_name,name,born,pulse\n"
+
+
+@pytest.fixture
+def token(redcap_sandbox):
+    return redcap_sandbox.add_project()
+
+
+@pytest.fixture
+def start(redcap_url, token, tmp_path):
+    def start(*arguments, **env):
+        env = os.environ | {"REDCAP_URL": redcap_url, "REDCAP_TOKEN": token, "COLUMNS": "200"} | env
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+        return subprocess.Popen([COMMAND, *arguments], env=env, cwd=tmp_path, **pipes)
+
+    return start
+
+
+@pytest.fixture
+def run(start, token):
+    def run(code, *arguments, **env):
+        process = start(*arguments, **env)
+        out, err = process.communicate()
+        assert process.returncode == code, out + err
+        for unwanted in ("Traceback", "\x1b", token, TOKEN):
+            assert unwanted not in out + err
+        return out, err
+
+    return run
+
+
+def test_check(run, token, tmp_path):
+    assert "Demo study\n2 records, 14 fields, 3 instruments" in run(0, "check")[0]
+    (tmp_path / "token").write_text(f"{token}\n")
+    out, _ = run(0, "check", "--json", "--token-file", "token", REDCAP_TOKEN="")
+    assert json.loads(out)["version"] == "16.1.3"
+
+
+def test_check_says_what_to_fix(run, redcap_url):
+    assert "REDCAP_URL" in run(2, "check", REDCAP_URL="")[1]
+    assert "--allow-http" in run(2, "check", REDCAP_URL="http://redcap.invalid/api/")[1]
+    assert "--token-file" in run(2, "check", "--token-file", TOKEN)[1]
+    assert "copy it again" in json.loads(run(1, "check", "--json", REDCAP_TOKEN=TOKEN)[0])["error"]
+    assert "ends in /api/" in run(1, "check", REDCAP_URL=redcap_url + "wrong/")[1]
+
+
+def test_export(run, redcap_sandbox, token, tmp_path):
+    out, err = run(0, "export", "a.csv")
+    assert (out, err[:22]) == ("Exported 2 records (4 rows) to a.csv.\n", "Exporting: 2/2 records")
+    assert read_csv(tmp_path / "a.csv") == redcap_sandbox.records(token)
+    out, _ = run(0, "export", "-", "--records", "2,9", "--fields", "sex", "--labels")
+    assert out.splitlines()[1:] == ["2,Baseline,,,Male"]
+    assert (
+        json.loads(run(0, "export", "a.parquet", "--filter", "[sex]=2", "--json")[0])["rows"] == 1
+    )
+
+
+def test_export_failures(run, redcap_sandbox, tmp_path):
+    assert ".xlsx" in run(2, "export", "a.sav")[1]
+    assert "--filter has unbalanced" in run(2, "export", "a.csv", "--filter", "(")[1]
+    redcap_sandbox.faults = Faults(database_down=1)
+    assert "database" in run(1, "export", "a.csv", "--attempts", "1")[1]
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_import(run, redcap_sandbox, token, tmp_path):
+    (tmp_path / "a.csv").write_bytes(f"{HEADER}1,baseline_arm_1,Zoë,01/02/2003,\n".encode("cp1252"))
+    assert "--encoding cp1252" in run(3, "import", "a.csv")[1]
+    assert "--date-format DMY or MDY" in run(3, "import", "a.csv", "--encoding", "cp1252")[0]
+    options = ("import", "a.csv", "--encoding", "cp1252", "--date-format", "dmy")
+    assert "No problems" in run(0, *options, "--dry-run")[0]
+    assert redcap_sandbox.records(token)[0]["name"] == "Sample One"
+    assert run(0, *options, "--overwrite")[0] == "Saved 1 record.\n"
+    row = redcap_sandbox.records(token)[0]
+    assert (row["name"], row["born"], row["pulse"]) == ("Zoë", "2003-02-01", "")
+    assert json.loads(run(0, *options, "--auto-number", "--json")[0])["auto_ids"] == {"1": "3"}
+
+
+def test_rejections_are_grouped_and_stay_text(run, redcap_sandbox, token, tmp_path):
+    values = ["\x1b[2J[/red]", *["=1+1"] * 30, "70"]
+    lines = (f"{n},baseline_arm_1,,,{value}\n" for n, value in enumerate(values, 10))
+    (tmp_path / "a.csv").write_text(HEADER + "".join(lines))
+    out, _ = run(3, "import", "a.csv")
+    assert "\\x1b[2J[/red]" in out
+    assert out.count("whole number") == 1
+    assert len(redcap_sandbox.records(token)) == 4
+    assert (
+        "Saved 1 record." in run(3, "import", "a.csv", "--skip-invalid", "--rejects", "bad.csv")[0]
+    )
+    assert [row["value"] for row in read_csv(tmp_path / "bad.csv")] == [values[0], *["'=1+1"] * 30]
+
+
+def test_import_usage_and_failure(run, redcap_sandbox, token, tmp_path):
+    run(0, "export", "a.xlsx")
+    assert "no file" in run(2, "import", "none.csv")[1]
+    assert "different files" in run(2, "import", "a.xlsx", "--checkpoint", "a.xlsx")[1]
+    assert "Left out" in run(0, "import", "a.xlsx", "--sheet", "records")[0]
+    reader = redcap_sandbox.add_user(token, "reader", api_import=0)
+    assert "Import/Update" in run(1, "import", "a.xlsx", REDCAP_TOKEN=reader)[1]
+    blind = redcap_sandbox.add_user(token, "blind", api_export=0)
+    assert "API Export" in run(1, "import", "a.xlsx", "--dry-run", REDCAP_TOKEN=blind)[1]
+
+
+def test_ctrl_c_says_what_was_saved_and_resumes(
+    start, run, redcap_sandbox, token, tmp_path, monkeypatch
+):
+    rows = [{"study_id": str(n), **BASELINE, "notes": "x" * 3_000_000} for n in range(10, 14)]
+    (tmp_path / "a.json").write_text(json.dumps(rows))
+    arguments = ("import", "a.json", "--checkpoint", "state", "--concurrency", "1", "--auto-number")
+    answer, imports = Site.answer, []
+
+    def interrupt_the_third(self, form, *more):
+        imports.extend([1] * ("data" in form.values))
+        if "data" in form.values and len(imports) == 3:
+            process.send_signal(signal.SIGINT)
+            process.wait()
+        return answer(self, form, *more)
+
+    monkeypatch.setattr(Site, "answer", interrupt_the_third)
+    process = start(*arguments)
+    _, err = process.communicate()
+    assert process.returncode == 130
+    assert err.endswith(
+        "Saved 2 records, and perhaps some in flight. Run the same command again to resume.\n"
+    )
+    assert "before sending again: 12." in run(1, *arguments)[0]
+    assert len(redcap_sandbox.records(token)) == 4 + 4
+
+
+def test_export_projects(run, redcap_url, token, tmp_path):
+    tables = (f'[projects.{n}]\nurl = "{redcap_url}"\ntoken_env = "{n.upper()}"\n' for n in "ab")
+    (tmp_path / "p.toml").write_text("".join(tables))
+    arguments = ("export-projects", "p.toml", "out/today", "--format", "jsonl")
+    assert "variables to its token: B." in run(2, *arguments, A=token)[1]
+    out, err = run(1, *arguments, A=token, B=TOKEN)
+    assert ("a.jsonl" in out, "Error: b: You do not have" in err) == (True, True)
+    result = json.loads(run(0, *arguments, "--resume", "--json", A=token, B=token)[0])
+    assert {name: done["records"] for name, done in result["exported"].items()} == {"a": 2, "b": 2}
+    (tmp_path / "p.toml").write_text(f'[projects.a]\nurl = "{redcap_url}"\ntoken = "{token}"')
+    assert "token_env" in run(2, *arguments)[1]
+
+
+def test_sandbox(start, run):
+    with start("sandbox") as process:
+        url, token = (process.stdout.readline().strip().partition("=")[2] for _ in range(2))
+        assert httpx.post(url, data={"token": token, "content": "version"}).text == "16.1.3"
+        process.send_signal(signal.SIGINT)
+        assert "has stopped" in process.communicate()[1]
+    assert "project XML" in run(2, "sandbox", "none.xml")[1]
+
+
+def test_demo(run):
+    out, _ = run(0, "demo")
+    assert "Exported 10,000 rows" in out
+    assert out.count(": 0 differ, and 0 rows are lost or doubled.") == 2
+    assert "through 0 faults" not in out
