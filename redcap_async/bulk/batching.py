@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import orjson
 
@@ -11,6 +12,7 @@ from redcap_async.formats.base import INSTANCE, ROW_KEYS, Row
 # 100,000 values took one site about 500 MB of PHP memory. Stock post_max_size is 8 MB.
 MOST_CELLS = 100_000
 MOST_BYTES = 4 * 2**20
+_FEWEST_CELLS = 10_000
 
 
 @dataclass(slots=True, repr=False)
@@ -41,7 +43,7 @@ class Encoder:
             cells = self._as_eav(row)
         else:
             # Blanks are near half of the bytes, and REDCap ignores them unless overwriting.
-            cells = dict(row) if self.overwrite else {k: v for k, v in row.items() if v}
+            cells = dict(row) if self.overwrite else dict(compress(row.items(), row.values()))
             for name in ROW_KEYS:
                 if name in row:
                     cells[name] = row[name]
@@ -77,9 +79,14 @@ class Batcher:
     def __init__(self, most_records: int | None) -> None:
         self.most_cells = float("inf") if most_records else MOST_CELLS
         self._most_records = most_records or float("inf")
+        self._shared: tuple[int, int] | None = None
         self._batch: Batch = []
         self._run: Batch = []
         self._records = self._cells = self._bytes = self._run_bytes = 0
+
+    def share(self, rows: int, workers: int) -> None:
+        """With the source's length known, batches shrink at its end so all workers end together."""
+        self._shared = rows, workers
 
     def add(self, entry: Entry) -> Iterator[Batch]:
         size = len(entry.data) + 1
@@ -100,7 +107,7 @@ class Batcher:
         too_big = (
             self._cells + cells > self.most_cells or self._bytes + self._run_bytes > MOST_BYTES
         )
-        if self._batch and too_big:
+        if self._batch and (too_big or self._has_its_share()):
             yield self._take()
         self._batch += self._run
         self._records += 1
@@ -109,6 +116,12 @@ class Batcher:
         self._run, self._run_bytes = [], 0
         if self._batch and self._records >= self._most_records:
             yield self._take()
+
+    def _has_its_share(self) -> bool:
+        if not self._shared or self._cells < _FEWEST_CELLS:
+            return False
+        rows, workers = self._shared
+        return len(self._batch) * workers >= rows - self._batch[0].position
 
     def _take(self) -> Batch:
         batch, self._batch = self._batch, []

@@ -82,8 +82,9 @@ class _Import:
         self._sender = Sender(api, options, self._batcher, self._ledger, meter, self._checkpoint)
         self._position = 0
         self._flights: dict[anyio.Event, set[str]] = {}
+        self._workers = 1 if options.auto_number else api.channel.slots.limit
         # One more than can be in flight, so that a freed slot finds a batch ready.
-        self._room = anyio.Semaphore(2 if options.auto_number else api.channel.slots.limit + 1)
+        self._room = anyio.Semaphore(self._workers + 1)
         self._background_ids: set[str] = set()
         if self._checkpoint:
             self._ledger.auto_ids |= self._checkpoint.auto_ids
@@ -91,7 +92,9 @@ class _Import:
     async def run(self) -> ImportReport:
         intake, sender = self._intake, self._sender
         if intake.source.rereadable and (self._options.validate or self._checkpoint):
-            await intake.survey(self._ledger.expect)
+            rows = await intake.survey(self._ledger.expect)
+            if not self._options.batch_size:
+                self._batcher.share(rows, self._workers)
             self._meter.total = self._ledger.records
             intake.warn_of_ranges()
         self._meter.show()

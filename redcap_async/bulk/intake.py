@@ -23,6 +23,7 @@ class Intake:
         self.piece_size = PieceSize()
         self.surveyed = False
         self.normaliser = Normaliser(design.dictionary, options.date_format, eav=options.eav)
+        self._found: list[Rejection] = []
         self._design = design
         self._options = options
         self._validator: Validator | None = None
@@ -43,20 +44,27 @@ class Intake:
 
     def take_rejections(self) -> list[Rejection]:
         """Those found since the last call."""
-        found, self.normaliser.rejected = self.normaliser.rejected, []
+        found, self._found, self.normaliser.rejected = (
+            self._found + self.normaliser.rejected,
+            [],
+            [],
+        )
         if self._validator:
             found += self._validator.rejected
             self._validator.rejected = []
         return found
 
-    async def survey(self, expect: Callable[[str], None]) -> None:
-        """Check a source that can be read again, whole, before anything is written."""
+    async def survey(self, expect: Callable[[str], None]) -> int:
+        """Check a source whole, before anything is written. Returns its number of rows."""
+        rows = 0
         async with aclosing(self._read()) as chunks:
             async for chunk in chunks:
                 if validator := self._validator_for_rows():
                     validator.check(chunk)
+                rows += len(chunk.rows)
                 for row in chunk.rows:
                     expect(row.get(self.normaliser.id_field, ""))
+        self._found, self.normaliser.rejected = self.normaliser.rejected, []
         self.surveyed = True
         if validator := self._validator:
             validator.settle()
@@ -65,6 +73,7 @@ class Intake:
                     async for chunk in chunks:
                         validator.compare_duplicates(chunk)
             validator.forget_rows()
+        return rows
 
     async def chunks(self) -> AsyncGenerator[Chunk, None]:
         """Rows in REDCap's spelling. Unless surveyed, each chunk is checked as it comes."""
@@ -92,10 +101,12 @@ class Intake:
         count, normaliser = 0, self.normaliser
         async with aclosing(self.source.pieces(self.piece_size)) as pieces:
             async for numbers, rows in pieces:
-                known = len(normaliser.rejected)
-                chunk = normaliser.chunk(numbers, rows)
+                if self.surveyed and not normaliser.changed_any:
+                    chunk = Chunk(numbers, rows)
+                else:
+                    chunk = normaliser.chunk(numbers, rows)
                 if self.surveyed:
-                    del normaliser.rejected[known:]
+                    normaliser.rejected.clear()  # the survey has reported these
                 if self.checkpoint:
                     await to_thread.run_sync(self.checkpoint.witness, count, chunk.rows)
                 count += 1

@@ -168,7 +168,7 @@ async def _text_batches(api: Api, target: Target) -> tuple[list[Any], Layout]:
             async for rows in batches:
                 if collected and collected[0].column_names != export.columns.names:
                     raise _NewColumnsError
-                collected.append(await to_thread.run_sync(text_batch, rows, export.columns.names))
+                collected.append(await text_batch(rows, export.columns.names))
         return collected
 
     return await _until_columns_settle(collect), await target.layout(export)

@@ -12,6 +12,8 @@ class Chunk:
 
     numbers: Sequence[int]
     rows: list[Row]
+    uniform: bool = False
+    """Whether all rows are known to have the same keys in the same order."""
     _copied: set[int] = field(default_factory=set)
 
     def own(self, index: int) -> Row:

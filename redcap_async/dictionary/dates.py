@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from datetime import date
+from datetime import date, datetime
 
 from redcap_async.dictionary.fields import Column
-from redcap_async.dictionary.rules import BadValueError, Rule, read_clock
+from redcap_async.dictionary.rules import BadValueError, Rule, matcher_of_all, read_clock
 from redcap_async.dictionary.values import DateFormat, format_date
 
 _DATE_TYPE = re.compile(r"(date|datetime|datetime_seconds)_(?:ymd|mdy|dmy)")
@@ -31,7 +31,6 @@ _WANTED = {
     "datetime": "a date and a time to the minute, like 2024-01-31 14:30",
     "datetime_seconds": "a date and time like 2024-01-31 14:30:00",
 }
-_MAX_REMEMBERED = 2000
 
 
 def date_precision(validation: str) -> str | None:
@@ -46,21 +45,18 @@ class DateRule(Rule):
         self._precision = precision
         self._format = date_format
         self._is_iso = re.compile(_ISO_DAY + _ISO_CLOCKS[precision], re.ASCII).fullmatch
+        self._all_iso = matcher_of_all(_ISO_DAY + _ISO_CLOCKS[precision])
         self._orders: set[str] = set() if date_format == "YMD" else {date_format}
-        self._good: set[str] = set()
         self._bounds = _bound(column.minimum) or "0000", (_bound(column.maximum) or "9999") + "~"
 
     def doubtful(self, values: set[str]) -> Iterable[str]:
         if self._format != "YMD":
             return values
-        values = values - self._good
-        if not (all(map(self._is_iso, values)) and _all_real(values)):
+        if not (self._all_iso(values) and _all_real(values)):
             others = [v for v in values if not (self._is_iso(v) and _all_real([v]))]
             unsure = frozenset(filter(self._needs_order, others))
             self.unsure = self.unsure or unsure
             return others
-        if len(self._good) < _MAX_REMEMBERED:
-            self._good |= values
         return ()
 
     def convert(self, value: str) -> str:
@@ -132,11 +128,9 @@ class DateRule(Rule):
 
 def _all_real(values: Iterable[str]) -> bool:
     try:
-        for value in values:
-            date.fromisoformat(value[:10])
+        return all(map(datetime.fromisoformat, values))
     except ValueError:
         return False
-    return True
 
 
 def _bound(text: str) -> str:

@@ -1,5 +1,6 @@
 """Whatever users hand over, as flat rows of text under REDCap's names."""
 
+import operator
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,6 +25,7 @@ class Normaliser:
         self.id_field = dictionary.id_field if dictionary else "record" if eav else ""
         self.rejected: list[Rejection] = []
         self.ignored: dict[str, None] = {}
+        self.changed_any = False
         self._dictionary = dictionary
         self._columns = dictionary.columns if dictionary else {}
         self._date_format = date_format
@@ -34,7 +36,11 @@ class Normaliser:
         self._keys: list[str] = []
 
     def chunk(self, numbers: Sequence[int], rows: Sequence[Any]) -> Chunk:
-        return Chunk(numbers, list(map(self._row, numbers, rows)))
+        first = self._row(numbers[0], rows[0])
+        shape = self._given
+        clean = [first, *map(self._row, numbers[1:], rows[1:])]
+        self.changed_any = self.changed_any or not all(map(operator.is_, clean, rows))
+        return Chunk(numbers, clean, uniform=self._given is shape and not self._eav)
 
     def _row(self, number: int, source: Any) -> Row:
         if type(source) is not dict:

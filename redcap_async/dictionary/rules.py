@@ -1,7 +1,7 @@
 """What each kind of column accepts, and the other spellings that have only one meaning."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 
 from redcap_async.dictionary.fields import Column
@@ -96,6 +96,7 @@ class ChoiceRule(Rule):
 class PatternRule(Rule):
     def __init__(self, pattern: str, wanted: str) -> None:
         self._accepts = re.compile(pattern, re.ASCII).fullmatch
+        self._pattern = pattern
         self._wanted = wanted
 
     def doubtful(self, values: set[str]) -> Iterable[str]:
@@ -131,7 +132,10 @@ class NumberRule(PatternRule):
             wanted = f"a number with {places[1]} decimal places, like 2{self._mark}"
             super().__init__(rf"-?\d+{mark}\d{{{places[1]}}}", wanted + "5" * int(places[1]))
         else:
-            super().__init__(rf"[-+]?\d*{mark}?\d+", f"a number like 12{self._mark}5")
+            super().__init__(
+                rf"[-+]?(?:\d++(?:{mark}\d++)?|{mark}\d++)", f"a number like 12{self._mark}5"
+            )
+        self._all_accepted = matcher_of_all(self._pattern)
 
     def doubtful(self, values: set[str]) -> Iterable[str]:
         if self._file_uses_comma and self._validation != "integer":
@@ -139,7 +143,7 @@ class NumberRule(PatternRule):
             for value in values:
                 if ("." in value) != ("," in value):
                     self._marks_seen.add("." if "." in value else ",")
-        return super().doubtful(values)
+        return () if self._all_accepted(values) else super().doubtful(values)
 
     def convert(self, value: str) -> str:
         if self._accepts(value):
@@ -179,6 +183,17 @@ class NumberRule(PatternRule):
         elif grouped := _GROUPED.fullmatch(value):
             return value.replace(grouped[1], "").replace(",", ".")
         return value.replace(",", ".") if comma_is_decimal else value
+
+
+def matcher_of_all(pattern: str) -> Callable[[set[str]], bool]:
+    """One match over all values, not a call for each. `pattern` must not match a line break."""
+    matches = re.compile(f"(?:{pattern}\n)*+", re.ASCII).fullmatch
+
+    def all_match(values: set[str]) -> bool:
+        text = "\n".join(values) + "\n"
+        return not values or (text.count("\n") == len(values) and bool(matches(text)))
+
+    return all_match
 
 
 def read_clock(text: str, *, seconds: bool) -> str | None:

@@ -12,7 +12,7 @@ from redcap_async.dictionary.fields import Dictionary, suggest
 from redcap_async.dictionary.keys import damaged_id, key_problems, misplaced
 from redcap_async.dictionary.rules import BadValueError, Rule, plain_rule
 from redcap_async.dictionary.values import DateFormat
-from redcap_async.formats.base import DAG, ROW_KEYS, Row
+from redcap_async.formats.base import DAG, ROW_KEYS
 from redcap_async.reports import Rejection
 
 
@@ -52,7 +52,7 @@ class Validator:
         self._duplicates = Duplicates(self._id, overwrite=overwrite, eav=eav)
 
     def check(self, chunk: Chunk) -> None:
-        columns = _by_column(chunk.rows)
+        columns = _by_column(chunk)
         for name in [name for name in columns if name not in self._rules]:
             self._meet(name, chunk)
         self._check_ids(chunk, columns.get(self._id, ()))
@@ -207,10 +207,10 @@ class Validator:
         )
 
 
-def _by_column(rows: list[Row]) -> dict[str, Sequence[str]]:
-    names = list(rows[0])
-    if all(list(row) == names for row in rows):
-        return dict(zip(names, zip(*map(dict.values, rows), strict=True), strict=True))
+def _by_column(chunk: Chunk) -> dict[str, Sequence[str]]:
+    rows = chunk.rows
+    if chunk.uniform:
+        return dict(zip(rows[0], zip(*map(dict.values, rows), strict=True), strict=True))
     names = list(dict.fromkeys(name for row in rows for name in row))
     return {name: [row.get(name, "") for row in rows] for name in names}
 

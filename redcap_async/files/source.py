@@ -15,12 +15,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-import anyio
 from anyio import to_thread
 
 from redcap_async.errors import InputError
 from redcap_async.files.frames import frame_reader
 from redcap_async.files.reading import DELIMITED, RecordFile, StrPath
+from redcap_async.transport.tasks import breathe
 
 
 class PieceSize(NamedTuple):
@@ -74,7 +74,7 @@ class Source:
             async for row in self._source:
                 if cutter.add(number := number + 1, row):
                     yield cutter.take()
-                    await anyio.lowlevel.checkpoint()
+                    await breathe()
             if cutter.rows:
                 yield cutter.take()
             return
@@ -93,7 +93,7 @@ class Source:
             numbered = enumerate(self._source, 1)
             while (piece := cutter.fill(numbered))[0]:
                 yield piece
-                await anyio.lowlevel.checkpoint()
+                await breathe()
 
     async def all_rows(self) -> list[tuple[int, Any]]:
         """For sources that are small by nature."""

@@ -1,14 +1,17 @@
 """Arrow tables and Parquet files, typed by the data dictionary."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
+
+from anyio import to_thread
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.types import READERS, Kind, kind_of
 from redcap_async.errors import needs_extra, warn
 from redcap_async.files.sinks import Layout, Sink
 from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
+from redcap_async.transport.tasks import breathe
 
 with needs_extra("tables"):
     import pyarrow as pa
@@ -27,15 +30,40 @@ _TYPES: dict[Kind, Any] = {
     "duration": pa.duration("ms"),
     "choice": pa.dictionary(pa.int32(), pa.string()),
 }
+# Text that Arrow's own cast reads exactly as READERS would, and much faster.
+_PLAIN: dict[Kind, str] = {
+    "integer": r"^-?\d{1,18}$",
+    "number": r"^-?\d{1,9}(\.\d{1,6})?$",
+    "date": r"^[1-9]\d{3}-\d\d-\d\d$",
+}
+_SLICE_CELLS = 25_000
 _ROW_GROUP_CELLS = 2_000_000
 
 
-def text_batch(rows: list[Row], columns: Sequence[str]) -> Any:
-    """Blanks become nulls."""
-    cells = zip(*map(dict.values, rows), strict=True) if rows else ([] for _ in columns)
-    arrays = [pa.array(column, pa.string()) for column in cells]
-    null = pa.scalar(None, pa.string())
-    return pa.record_batch([pc.if_else(pc.equal(a, ""), null, a) for a in arrays], list(columns))
+async def text_batch(rows: list[Row], columns: Sequence[str]) -> Any:
+    """Blanks become nulls. In slices on the loop, since a thread would hold the GIL throughout."""
+    schema, parts = _text_schema(columns), []
+    for part in _text_parts(rows, schema):
+        parts.append(part)
+        await breathe()
+    return await to_thread.run_sync(_without_blanks, parts, schema)
+
+
+def _text_parts(rows: list[Row], schema: Any) -> Iterator[Any]:
+    kind, step = pa.struct(schema), max(1, _SLICE_CELLS // len(schema))
+    return (pa.array(rows[start : start + step], kind) for start in range(0, len(rows), step))
+
+
+def _without_blanks(parts: list[Any], schema: Any) -> Any:
+    blank, null = pa.scalar(""), pa.scalar(None, pa.string())
+    columns = pa.concat_arrays(parts).flatten()
+    return pa.record_batch(
+        [pc.if_else(pc.equal(c, blank), null, c) for c in columns], schema=schema
+    )
+
+
+def _text_schema(columns: Sequence[str]) -> Any:
+    return pa.schema([(name, pa.string()) for name in columns])
 
 
 class _Converter:
@@ -55,13 +83,15 @@ class _Converter:
         self.misfits: list[dict[str, object]] = []
 
     def unfit(self, text: Any) -> list[str]:
-        if self.kind == "text":
+        if self.kind == "text" or self._cast(text) is not None:
             return []
         return [v for v in text.unique().drop_null().to_pylist() if self._read(v) is None]
 
     def convert(self, text: Any) -> Any:
         if self.kind == "text" and not self._shown:
             return text
+        if (cast := self._cast(text)) is not None:
+            return cast
         encoded = text.dictionary_encode()
         distinct = encoded.dictionary.to_pylist()
         if self.kind == "text":
@@ -78,6 +108,18 @@ class _Converter:
         if self.misfits:
             metadata["misfits"] = json.dumps(self.misfits, ensure_ascii=False)
         return pa.field(self.name, _TYPES[self.kind], metadata=metadata or None)
+
+    def _cast(self, text: Any) -> Any:
+        """None unless every value is plain."""
+        if self.kind not in _PLAIN:
+            return None
+        plain = pc.match_substring_regex(text, _PLAIN[self.kind])
+        if self._missing:
+            plain = pc.and_not(plain, pc.is_in(text, pa.array(list(self._missing))))
+        try:
+            return None if plain.false_count else text.cast(_TYPES[self.kind])
+        except pa.ArrowInvalid:
+            return None
 
     def _read(self, text: str) -> object:
         if self.kind == "choice":
@@ -135,7 +177,7 @@ class Typer:
 
 
 def typed_table(batches: Sequence[Any], columns: Sequence[str], layout: Layout) -> Any:
-    schema = pa.schema([(name, pa.string()) for name in columns])
+    schema = _text_schema(columns)
     # Fewer, longer batches have fewer distinct values between them.
     batches = pa.Table.from_batches(batches, schema).combine_chunks().to_batches()
     typer = Typer(columns, layout)
@@ -185,10 +227,11 @@ class ParquetSink(Sink):
         columns = self._layout.columns
         self._typer = Typer(columns, self._layout)
         self._text = self._scratch()
-        self._stream = pa.ipc.new_stream(self._text, text_batch([], columns).schema)
+        self._stream = pa.ipc.new_stream(self._text, _text_schema(columns))
 
     def write(self, rows: list[Row]) -> None:
-        batch = text_batch(rows, self._layout.columns)
+        schema = _text_schema(self._layout.columns)
+        batch = _without_blanks(list(_text_parts(rows, schema)), schema)
         self._typer.survey(batch)
         self._stream.write_batch(batch)
 

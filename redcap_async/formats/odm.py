@@ -87,7 +87,7 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         self._item: Attributes | None = None
         self._item_depth = 0
         self._typed = False
-        self._item_entries: list[OdmEntry] = []
+        self._item_entries: tuple[OdmEntry, ...] = ()
         self._open_entries: list[OdmEntry] = []
         self._in_clinical_data = False
 
@@ -130,7 +130,7 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
                 return
             self._out.append(entry)
             if self._item is not None:
-                self._item_entries.append(entry)
+                self._item_entries += (entry,)
         elif self._open_entries and (text := self._collected_text()).strip():
             self._open_entries[-1].details[name] = text
 
@@ -157,12 +157,17 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         value = self._collected_text() if self._typed else item.get("Value")
         if not value and item.get("IsNull") == "Yes":
             value = None
-        at = self._place or self._here()
-        entries = tuple(self._item_entries)
-        self._item_entries.clear()
-        self._item = None
-        name = item.get("ItemOID", "")
-        self._out.append(OdmItem(*at[:4], name, value, *at[4:], entries, self._parents))  # type: ignore[arg-type]
+        subject, event, form, group, event_at, form_at, group_at, study, participant = (
+            self._place or self._here()
+        )
+        entries, self._item_entries, self._item = self._item_entries, (), None
+        name, parents = item.get("ItemOID", ""), self._parents
+        # fmt: off
+        self._out.append(OdmItem(
+            subject, event, form, group, name, value,
+            event_at, form_at, group_at, study, participant, entries, parents,
+        ))
+        # fmt: on
 
     def _entry(self, kind: Literal["audit", "note"], attributes: Attributes) -> OdmEntry:
         at = self._place or self._here()

@@ -5,6 +5,7 @@ import re
 import secrets
 from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import IO
 from urllib.parse import quote_plus
 
@@ -14,7 +15,7 @@ from redcap_async.errors import InputError
 
 # Stock PHP drops every variable past 1,000 in silence.
 MAX_ARRAY_ITEMS = 899
-_BLOCK = 2**20
+_BLOCK = 2**18
 _HEADER_ESCAPES = str.maketrans({'"': "%22", "\r": "%0D", "\n": "%0A", "\\": "%5C", "\0": "%00"})
 _PLAIN = re.compile(r"[A-Za-z0-9_.-]*").fullmatch
 
@@ -42,22 +43,36 @@ class Body:
 
     @property
     def size(self) -> int:
-        return sum(len(part) if isinstance(part, bytes) else part.size for part in self.parts)
+        return sum(map(_size, self.parts))
 
     def content(self) -> bytes | AsyncIterator[bytes]:
         in_memory = [part for part in self.parts if isinstance(part, bytes)]
-        return b"".join(in_memory) if len(in_memory) == len(self.parts) else self._stream()
+        small = len(in_memory) == len(self.parts) and self.size <= _BLOCK
+        return b"".join(in_memory) if small else self._stream()
 
     async def _stream(self) -> AsyncIterator[bytes]:
-        for part in self.parts:
-            if isinstance(part, bytes):
-                yield part
+        """In blocks, since every layer below copies what it is given."""
+        for short, parts in groupby(self.parts, _is_short):
+            if short:
+                yield b"".join(part for part in parts if isinstance(part, bytes))
                 continue
-            offset = 0
-            while offset < part.size:
-                block = await to_thread.run_sync(part.read, offset)
-                offset += len(block)
-                yield block
+            for part in parts:
+                offset, size = 0, _size(part)
+                while offset < size:
+                    if isinstance(part, bytes):
+                        block = part[offset : offset + _BLOCK]
+                    else:
+                        block = await to_thread.run_sync(part.read, offset)
+                    offset += len(block)
+                    yield block
+
+
+def _size(part: bytes | Upload) -> int:
+    return len(part) if isinstance(part, bytes) else part.size
+
+
+def _is_short(part: bytes | Upload) -> bool:
+    return isinstance(part, bytes) and len(part) < _BLOCK
 
 
 def encode_form(params: Mapping[str, object], *, multipart: bool = False) -> Body:

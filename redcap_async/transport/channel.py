@@ -117,3 +117,5 @@ async def _close(reply: Reply, response: httpx.Response) -> None:
     with anyio.CancelScope(shield=True):
         await response.aclose()
         await reply.close()
+    # httpx ties the two in a cycle, which would keep the request's body until a collection.
+    response.stream = httpx.ByteStream(b"")

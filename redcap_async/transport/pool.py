@@ -36,14 +36,14 @@ class Pool:
             timeout = httpx.Timeout(timeout, connect=min(timeout, 30.0), pool=None)
         self._client = client
         self._owned = client is None
+        self._making = anyio.Lock()
         self._verify = os.fspath(verify) if isinstance(verify, os.PathLike) else verify
         self._timeout = httpx.Timeout(timeout)
 
     async def open(self, request: Request) -> httpx.Response:
         if self._client is None:
-            verify = await to_thread.run_sync(functools.partial(_tls_context, self._verify))
-            limits = httpx.Limits(max_connections=None, keepalive_expiry=_KEEP_ALIVE)
-            self._client = self._client or httpx.AsyncClient(verify=verify, limits=limits)
+            async with self._making:
+                self._client = self._client or await to_thread.run_sync(self._make_client)
         headers, body = dict(request.headers), request.body
         if body:
             headers |= {"Content-Type": body.content_type, "Content-Length": str(body.size)}
@@ -56,6 +56,11 @@ class Pool:
         )
         return await self._client.send(outgoing, stream=True, follow_redirects=False)
 
+    def _make_client(self) -> httpx.AsyncClient:
+        """Loading certificates and httpx's own modules blocks for tens of milliseconds."""
+        limits = httpx.Limits(max_connections=None, keepalive_expiry=_KEEP_ALIVE)
+        return httpx.AsyncClient(verify=_tls_context(self._verify), limits=limits)
+
     async def close(self) -> None:
         """Drop our own connections. A later request makes new ones."""
         if self._owned and (client := self._client):
@@ -66,7 +71,6 @@ class Pool:
 
 @functools.lru_cache(maxsize=8)
 def _tls_context(verify: bool | str | ssl.SSLContext) -> ssl.SSLContext:
-    """Loading the certificates takes 40 ms of CPU."""
     if isinstance(verify, ssl.SSLContext):
         return verify
     if isinstance(verify, bool):

@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any, TypeVar
 
-import anyio
 import httpx
 from anyio import to_thread
 
@@ -13,6 +12,7 @@ from redcap_async.errors import BadReplyError, InputError, LimitError, StorageEr
 from redcap_async.formats.base import Parser
 from redcap_async.formats.json import load_json
 from redcap_async.transport.request import Request
+from redcap_async.transport.tasks import breathe
 
 T = TypeVar("T")
 
@@ -125,7 +125,7 @@ async def parse_pieces(parser: Parser[T], pieces: list[bytes]) -> list[T]:
                 items += parser.feed(piece[start : start + _SLICE])
                 if (unbroken := unbroken + min(len(piece), _SLICE)) >= _SLICE:
                     unbroken = 0
-                    await anyio.lowlevel.checkpoint()
+                    await breathe()
         return items + parser.close()
 
 

@@ -1,10 +1,16 @@
-"""Task groups whose errors arrive bare."""
+"""Being a good citizen of the caller's event loop."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 import anyio
 from anyio.abc import TaskGroup
+
+
+async def breathe() -> None:
+    """Between slices of CPU work. A timer or a socket takes several turns to wake its task."""
+    for _ in range(4):
+        await anyio.lowlevel.checkpoint()
 
 
 @asynccontextmanager

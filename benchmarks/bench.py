@@ -1,0 +1,71 @@
+"""Starts the replay server, runs jobs in their own processes, and keeps their samples."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass
+from pathlib import Path
+
+import orjson
+
+from benchmarks import study
+
+RECORDS, COLUMNS = 20_000, 200
+WIDE = {"records": 1_000, "columns": 3_000}
+SIMULATED = {"microseconds": 1000}
+
+
+class Samples(list):
+    @property
+    def median(self):
+        return statistics.median(self)
+
+    def show(self, unit, digits=2):
+        """The median, then the least and the most."""
+        low, middle, high = (f"{x:,.{digits}f}" for x in (min(self), self.median, max(self)))
+        return f"{middle} {unit} ({low} to {high})" if len(self) > 1 else f"{middle} {unit}"
+
+
+@dataclass(frozen=True)
+class Spec:
+    job: str
+    records: int = RECORDS
+    columns: int = COLUMNS
+    microseconds: int = 0
+    lag: bool = False
+
+
+class Bench:
+    def __init__(self, folder, url, runs):
+        self.runs = runs
+        self._place = [str(folder), url]
+        self._results = {}
+
+    def __call__(self, *specs, runs=None):
+        """Each spec's samples by measure. They take turns, so that all meet the same noise."""
+        for turn in range(min(runs or self.runs, self.runs)):
+            for spec in specs:
+                if len(results := self._results.setdefault(spec, [])) == turn:
+                    print(f"Run {turn + 1} of {spec}", file=sys.stderr)
+                    argument = json.dumps([spec.job, *self._place, *astuple(spec)[1:]])
+                    command = [sys.executable, "-m", "benchmarks.jobs", argument]
+                    results.append(json.loads(subprocess.check_output(command)))
+        done = [self._results[spec] for spec in specs]
+        return [{key: Samples(r[key] for r in results) for key in results[0]} for results in done]
+
+
+@contextmanager
+def started(runs):
+    with tempfile.TemporaryDirectory() as folder:
+        for records, columns in ((RECORDS, COLUMNS), WIDE.values()):
+            lines = (orjson.dumps(row) + b"\n" for row in study.rows(records, columns))
+            Path(folder, f"{columns}.jsonl").write_bytes(b"".join(lines))
+        command = [sys.executable, "-m", "benchmarks.server", folder]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+            try:
+                yield Bench(folder, server.stdout.readline().strip(), runs)
+            finally:
+                server.kill()
