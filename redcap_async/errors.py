@@ -62,6 +62,8 @@ class InputError(RedcapError, ValueError):
 class LimitError(RedcapError):
     """A reply or a file is past one of the stated limits."""
 
+    _unclear = True
+
 
 class MissingExtraError(RedcapError, ImportError):
     """An optional dependency is not installed."""

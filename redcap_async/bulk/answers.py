@@ -3,10 +3,12 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from redcap_async.bulk.batching import Batch, Encoder
 from redcap_async.errors import ApiError, BadReplyError
+from redcap_async.reports import Rejection
 
 _ABOUT_EVERY_BATCH = re.compile(
     r"fields were not found in the project|project no longer exists|record id field .* is missing"
@@ -41,10 +43,10 @@ def concerns_the_data(error: ApiError) -> bool:
     """Whether other records could still be saved."""
     if type(error) is not ApiError or error.status not in (200, 400, 406):
         return False
-    return bool(error_rows(str(error))) or not _ABOUT_EVERY_BATCH.search(str(error))
+    return bool(_error_rows(str(error))) or not _ABOUT_EVERY_BATCH.search(str(error))
 
 
-def error_rows(message: str) -> list[list[str]]:
+def _error_rows(message: str) -> list[list[str]]:
     """Record, field, value and message for each problem. Empty if the error is prose."""
     if not message.startswith('"'):
         return []
@@ -55,7 +57,27 @@ def error_rows(message: str) -> list[list[str]]:
     return rows if all(len(row) == 4 for row in rows) else []
 
 
-def record_named(text: str, sent: Collection[str]) -> str | None:
+def _record_named(text: str, sent: Collection[str]) -> str | None:
     """`sent` is in lower case. A longitudinal project may add the event: "7 (visit_arm_1)"."""
     names = (text.lower(), re.sub(r" \(.*\)$", "", text.lower()))
     return next((name for name in names if name in sent), None)
+
+
+def rejections_in(
+    error: ApiError, batch: Batch, encoder: Encoder, names: Mapping[str, str]
+) -> list[Rejection]:
+    """The server gives no row numbers, so each is found by its value."""
+    entries: dict[str, Batch] = {}
+    for entry in batch:
+        entries.setdefault(names[entry.record].lower(), []).append(entry)
+    rejections = []
+    for named, field, value, message in _error_rows(str(error)):
+        if name := _record_named(named, entries):
+            own = entries[name]
+            entry = next((e for e in own if encoder.holds(e, field, value)), own[0])
+            rejections.append(
+                Rejection(
+                    record=entry.record, field=field, value=value, message=message, row=entry.number
+                )
+            )
+    return rejections

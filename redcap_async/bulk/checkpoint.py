@@ -67,6 +67,11 @@ class Checkpoint:
     def close(self) -> None:
         self._file.close()
 
+    @property
+    def rows_reached(self) -> int:
+        """How far into the source earlier runs have sent."""
+        return len(self._states)
+
     def state(self, position: int) -> int:
         """As the file had it when it was opened."""
         return self._states[position] if position < len(self._states) else State.UNSENT

@@ -118,6 +118,7 @@ class Fetcher:
         if not suspect or last not in found:
             return found
         for _ in range(self._api.channel.retry.attempts + 1):
+            logger.info("Fetching 1 record again, with no wait: its CSV may be cut short")
             again, _, suspect = await self._once(self._requests.data([last]), [last], turn)
             rows = again.get(last)
             if rows is None:

@@ -18,15 +18,14 @@ from redcap_async.bulk.intake import Intake
 from redcap_async.bulk.ledger import Ledger, by_row
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.sending import Sender
+from redcap_async.bulk.summary import summary
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
-from redcap_async.errors import ApiError, ImportIncompleteError, InputError, RedcapError
+from redcap_async.errors import ImportIncompleteError, InputError
 from redcap_async.files.source import Source
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection
 from redcap_async.transport.api import Api
 from redcap_async.transport.tasks import task_group
-
-_SHOWN_REJECTIONS = 5
 
 
 class _InvalidDataError(Exception):
@@ -112,7 +111,7 @@ class _Import:
         )
         if failure or report.unknown:
             cause = None if isinstance(failure, _InvalidDataError) else failure
-            raise ImportIncompleteError(_summary(report, cause), report=report) from cause
+            raise ImportIncompleteError(summary(report, cause), report=report) from cause
         if not intake.surveyed:
             intake.warn_of_ranges()
         return report
@@ -135,8 +134,9 @@ class _Import:
     def _must_read_on(self) -> bool:
         """To find the later rows of saved records, and the rows that an earlier run saved."""
         intake = self._intake
-        uncounted = not intake.surveyed and self._sender.has_sent
-        return intake.source.rereadable and (uncounted or self._checkpoint is not None)
+        if self._checkpoint and self._position < self._checkpoint.rows_reached:
+            return True
+        return intake.source.rereadable and not intake.surveyed and self._sender.has_sent
 
     def _note_rejections(self) -> None:
         found = self._intake.take_rejections()
@@ -236,31 +236,3 @@ def _identity(api: Api, design: Design, options: ImportOptions) -> dict[str, Any
         "validate": options.validate,
         "on_invalid": "skip" if options.skip_invalid else "raise",
     }
-
-
-def _summary(report: ImportReport, cause: Exception | None) -> str:
-    counts = {
-        "submitted": len(report.submitted),
-        "partly saved": len(report.partial),
-        "unknown": len(report.unknown),
-        "rejected": len({rejection.record for rejection in report.rejected}),
-    }
-    others = "".join(f", {count} {name}" for name, count in counts.items() if count)
-    lines = [f"The import is incomplete: {report.count} records saved{others}."]
-    if cause and not (type(cause) is ApiError and report.rejected):
-        lines.append(
-            str(cause) if isinstance(cause, RedcapError) else f"{type(cause).__name__} stopped it."
-        )
-    if report.unknown:
-        lines.append("Look for those in report.unknown in the project before sending them again.")
-    distinct: dict[tuple[str, str], Rejection] = {}
-    for rejection in report.rejected:
-        distinct.setdefault((rejection.field, rejection.message), rejection)
-    for rejection in list(distinct.values())[:_SHOWN_REJECTIONS]:
-        place = [f"Row {rejection.row}"] * bool(rejection.row) + [rejection.field] * bool(
-            rejection.field
-        )
-        lines.append(f"{', '.join(place) or 'REDCap'}: {rejection.message}")
-    if len(report.rejected) > 1:
-        lines.append(f"report.rejected has all {len(report.rejected)} problems.")
-    return "\n".join(lines)

@@ -94,6 +94,9 @@ class Sender:
         except RedcapError as error:
             ran = anyio.current_time() - started
             return await self._failed(error, batch, encoder, names, auto=auto, once=once, ran=ran)
+        except Exception:  # such as from the caller's progress callback, between two tries
+            self._doubt(batch)
+            raise
         await self._record(batch, saved, auto=auto)
         if not (left := [entry for entry in batch if entry.record not in saved]):
             return []
@@ -123,7 +126,18 @@ class Sender:
             "returnContent": "auto_ids" if auto else "ids",
             "data": b"[%s]" % b",".join(rows),
         }
-        return Call(params, idempotent=not once, writes=True, splittable=len(batch) > 1)
+        sent = False
+
+        def unless_stopped() -> None:
+            # A batch may have waited long for its slot. One that has left keeps its retries.
+            nonlocal sent
+            if self.failure and not sent:
+                raise RedcapError("Not sent, because the import has stopped.")
+            sent = True
+
+        return Call(
+            params, not once, writes=True, splittable=len(batch) > 1, before_send=unless_stopped
+        )
 
     async def _read(self, reply: Reply, names: Mapping[str, str], auto: bool) -> dict[str, str]:
         refuse_empty(reply)
@@ -198,7 +212,7 @@ class Sender:
     async def _rejected(
         self, error: ApiError, batch: Batch, encoder: Encoder, names: Mapping[str, str]
     ) -> list[Batch]:
-        rejections = _named_in(error, batch, encoder, names)
+        rejections = answers.rejections_in(error, batch, encoder, names)
         if not rejections:
             if self._options.skip_invalid and len({record.lower() for record in names}) > 1:
                 await self._pause("Splitting", batch, error, 0.0)
@@ -234,7 +248,7 @@ class Sender:
     async def _ask_next_name(self) -> str:
         try:
             return await self._api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
-        except (ApiError, BadReplyError, RequestTimeoutError):
+        except RedcapError:
             return ""
 
     def _doubt(self, batch: Batch) -> None:
@@ -255,23 +269,3 @@ class Sender:
     async def _journal(self, write: Callable[[Checkpoint], None]) -> None:
         if self._checkpoint:
             await to_thread.run_sync(write, self._checkpoint)
-
-
-def _named_in(
-    error: ApiError, batch: Batch, encoder: Encoder, names: Mapping[str, str]
-) -> list[Rejection]:
-    """The server gives no row numbers, so each is found by its value."""
-    entries: dict[str, Batch] = {}
-    for entry in batch:
-        entries.setdefault(names[entry.record].lower(), []).append(entry)
-    rejections = []
-    for named, field, value, message in answers.error_rows(str(error)):
-        if name := answers.record_named(named, entries):
-            own = entries[name]
-            entry = next((e for e in own if encoder.holds(e, field, value)), own[0])
-            rejections.append(
-                Rejection(
-                    record=entry.record, field=field, value=value, message=message, row=entry.number
-                )
-            )
-    return rejections

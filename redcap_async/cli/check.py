@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from redcap_async import AsyncRedcap, Progress
 from redcap_async.cli import terminal
 from redcap_async.cli.options import Connection, Json, TokenFile, with_groups
 from redcap_async.cli.running import Code, run
@@ -16,8 +17,7 @@ def check(*, connection: Connection, token_file: TokenFile = None, as_json: Json
         async with replace(connection, attempts=1).from_environment(token_file) as redcap:
             info = await redcap.export_project_info()
             version, fields = await redcap.export_version(), await redcap.export_metadata()
-            async with redcap.stream_records(fields=[]) as rows:
-                records = len({row.get(fields[0]["field_name"]) async for row in rows})
+            records = await _count_records(redcap, fields[0]["field_name"])
         forms = len({field["form_name"] for field in fields})
         result = {
             "version": version,
@@ -39,3 +39,10 @@ def check(*, connection: Connection, token_file: TokenFile = None, as_json: Json
         return Code.SUCCESS
 
     run(work, interrupted=lambda: "Nothing was changed.", as_json=as_json)
+
+
+async def _count_records(redcap: AsyncRedcap, id_field: str) -> int:
+    """The id list gives the total before any row is fetched, unless the ids are hashed."""
+    seen: list[Progress] = []
+    async with redcap.stream_records(fields=[], progress=seen.append) as rows:
+        return seen[0].total or len({row.get(id_field) async for row in rows})

@@ -13,6 +13,7 @@ from redcap_async.formats.csv import DELIMITERS, CellReader
 from redcap_async.formats.text import TextDecoder
 
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_QUOTED = re.compile(r'(?:"[^"]*")+')
 _SAMPLE_SIZE = 2**18
 
 
@@ -36,7 +37,7 @@ class DelimitedFile:
         self.delimiter = max(
             candidates, key=lambda mark: header_score(next(iter(tables[mark]), []), id_column)
         )
-        self._skip_spaces = _has_space_after_each_separator(tables[self.delimiter])
+        self._skip_spaces = _has_space_after_each_separator(sample, self.delimiter, id_column)
 
     def lines(self) -> Iterator[Line]:
         reader = CellReader(self.delimiter, skip_spaces=self._skip_spaces)
@@ -63,15 +64,9 @@ def _table(sample: str, delimiter: str, id_column: str | None) -> list[list[str]
     return [cells for _, cells in lines[find_header(lines, id_column) :]]
 
 
-def _has_space_after_each_separator(table: list[list[str]]) -> bool:
+def _has_space_after_each_separator(sample: str, delimiter: str, id_column: str | None) -> bool:
     """Only then are leading spaces layout. Otherwise they are part of someone's text."""
-    # A quoted cell after a space reads wrongly here, so what follows one is not judged.
-    cells = []
-    for row in table:
-        for cell in row[1:]:
-            cells.append(cell)
-            if cell.startswith(' "'):
-                break
-        if cells and cells[-1].startswith(' "') and row is not table[0]:
-            break
-    return any(cells) and all(cell.startswith(" ") for cell in cells if cell)
+    # A quoted cell may have the space or not, and after one it would not read as quoted.
+    table = _table(_QUOTED.sub("\1", sample), delimiter, id_column)
+    cells = [[cell for cell in row[1:] if cell not in ("", "\1")] for row in table]
+    return bool(cells and cells[0]) and all(c.startswith(" ") for row in cells for c in row)

@@ -87,8 +87,12 @@ def _likely_code_page(data: bytes) -> str:
     """A suggestion for the error message. It is never used to read."""
     if re.search(rb"(?:[\x82\x83][\x40-\xf1]){2}|(?:[\x88-\x9f][\x40-\xfc]){3}", data):
         return "cp932"
-    if re.search(rb"[\xc0-\xff]{4}", data):
+    if re.search(rb"[\xc0-\xff]{4}", data) and not re.search(
+        rb"[\xb0-\xb7\xbb-\xbe][\xa1-\xfe]", data
+    ):
         return "cp1251"
+    if pairs := re.findall(rb"(?:[\xb0-\xf7][\xa1-\xfe]){2,}", data):
+        return "cp949" if max(b"".join(pairs)[::2]) <= 0xC8 else "gbk"  # Hangul ends at C8
     if re.search(rb"[a-z][\x87-\x8f\x9f][a-z]", data):
         return "mac_roman"
     return "cp1252"

@@ -18,6 +18,7 @@ from redcap_async.transport.channel import Channel, Reader
 from redcap_async.transport.failures import scrub
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
+from redcap_async.transport.retry import logger
 
 T = TypeVar("T")
 
@@ -50,6 +51,7 @@ class Api:
         except AuthenticationError:
             if not self.tokens.login:
                 raise
+        logger.warning("Retrying %s with a new token, with no wait, after HTTP 401", call.label)
         token = await self.tokens.get(instead_of=token)
         return await self.channel.send(self._request(call, token), read)
 

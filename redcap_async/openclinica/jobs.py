@@ -36,9 +36,9 @@ class JobLog:
 class Job:
     """One job, or the several of a split import. `session.job(job.id)` picks it up anywhere."""
 
-    def __init__(self, api: Api, job_id: str) -> None:
-        self._api = api
-        self.id = job_id
+    def __init__(self, _api: Api, _id: str) -> None:
+        self._api = _api
+        self.id = _id
 
     async def wait(self, *, timeout: float | None = 3600.0) -> JobLog:
         """Poll until the job ends. Past `timeout` seconds, raises JobIncompleteError."""

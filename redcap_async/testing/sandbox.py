@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ from redcap_async.testing.redcap.context import Context
 from redcap_async.testing.redcap.exports import Export
 from redcap_async.testing.redcap.form import Form, read_form
 from redcap_async.testing.redcap.modules import Action, ModuleRequest
-from redcap_async.testing.redcap.rights import FLAGS
-from redcap_async.testing.redcap.site import OWNER, Site
+from redcap_async.testing.redcap.rights import FLAGS, new_user
+from redcap_async.testing.redcap.site import Site
 from redcap_async.testing.redcap.state import Project
 from redcap_async.testing.redcap.wire import RefusedError
 from redcap_async.testing.server import Answer, Server, Work
@@ -91,7 +92,9 @@ class Sandbox(Server):
         """The project's rows as they stand, read with no request and so with no fault."""
         with self._lock:
             project = self._project(token)
-            export = Export(Context(project, OWNER, Form()))
+            # Whatever a test has done to the project's own users, this one sees everything.
+            reader = new_user("") | {"forms_export": dict.fromkeys(project.forms, 1)}
+            export = Export(Context(replace(project, users={"": reader}), "", Form()))
             return [{k: str(v) for k, v in export.flat(*row).items()} for row in export.rows]
 
     @contextmanager

@@ -43,6 +43,7 @@ class Call:
     judge: Judge = failures.judge_redcap
     query: str | None = None
     multipart: bool = False
+    before_send: Callable[[], None] | None = None
 
 
 def reading(content: str, **params: object) -> Call:
@@ -89,6 +90,8 @@ class Api:
         def before_send() -> None:
             if standing.refusal and time.monotonic() < standing.refusal[0]:
                 raise copy.copy(standing.refusal[1])
+            if call.before_send:
+                call.before_send()
 
         url = self.channel.url
         names = (call.params.get("content") or "module", call.params.get("action"))

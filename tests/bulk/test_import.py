@@ -308,6 +308,26 @@ async def test_a_failure_says_what_was_saved(sandbox, token, wrap):
     assert len(sandbox.records(token)) == 4
 
 
+async def test_nothing_more_is_sent_once_a_batch_is_rejected(sandbox, token):
+    async def slow(form, send):
+        await asyncio.sleep(0.01)
+
+    rows = people(9)
+    rows[2]["pulse"] = "fast"
+    redcap, tap = tapped(sandbox, token, slow, concurrency=1)
+    report = await report_of(redcap.import_records(rows, batch_size=1, validate=False))
+    assert (report.ids, report.unknown, len(tap.imports)) == (["1", "2"], [], 3)
+
+
+async def test_a_callback_that_raises_between_tries_leaves_the_batch_unknown(sandbox, token):
+    def progress(now):
+        if now.retries:
+            raise KeyError
+
+    redcap, _ = tapped(sandbox, token, failing({1}, httpx.ReadError("reset")))
+    assert (await report_of(redcap.import_records(people(1), progress=progress))).unknown == ["1"]
+
+
 async def test_a_source_that_breaks_half_way(redcap, sandbox, token):
     def source():
         yield from people(10)

@@ -29,11 +29,14 @@ def text_of(table, delimiter=",", end="\n", **options):
     return out.getvalue()
 
 
-def spaced(table):
+def spaced(table, before_quote=", "):
     def cell(text):
         return '"' + text.replace('"', '""') + '"' if re.search(r'^ |[",\n]', text) else text
 
-    return "".join(", ".join(map(cell, row)) + "\n" for row in table)
+    def line(first, *rest):
+        return first + "".join((before_quote if c[:1] == '"' else ", ") + c for c in rest) + "\n"
+
+    return "".join(line(*map(cell, row)) for row in table)
 
 
 GRIDS = {
@@ -56,6 +59,7 @@ TEXTS = {
     "no last newline": lambda t: text_of(t)[:-1].encode(),
     "all quoted": lambda t: text_of(t, quoting=csv.QUOTE_ALL).encode(),
     "spaces after separators": lambda t: spaced(t).encode(),
+    "spaces, but not before quotes": lambda t: spaced(t, ",").encode(),
 }
 
 
