@@ -1,0 +1,155 @@
+"""What is public, what imports what, and what works without the extras."""
+
+import ast
+import inspect
+import subprocess
+import sys
+import typing
+
+import pytest
+import typer
+
+import redcap_async
+import redcap_async.testing
+from redcap_async.cli.app import app
+from tests.support import ROOT
+
+MODULES = [redcap_async, redcap_async.types, redcap_async.openclinica, redcap_async.testing]
+LAYERS = [
+    *("cli", "pytest_plugin", "testing", "__init__", "projects", "client", "endpoints"),
+    *("openclinica", "bulk", "files", "transport", "dictionary", "formats"),
+    *("types", "errors", "reports"),
+]
+EXTRAS = ["typer", "rich", "pyarrow", "python_calamine", "xlsxwriter", "starlette", "uvicorn"]
+
+
+def signature(function):
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self" and not parameter.name.startswith("_")
+    ]
+    prefix = " async " if inspect.iscoroutinefunction(function) else ""
+    text = str(inspect.Signature(parameters))
+    for parameter in inspect.signature(function).parameters.values():
+        if typing.get_origin(parameter.annotation) is typing.Unpack:
+            keys = typing.get_args(parameter.annotation)[0].__annotations__
+            text = text.replace(f"**{parameter.name}", f"**{{{', '.join(keys)}}}")
+    return prefix + text
+
+
+def public_members(kind):
+    own = (name for name in dir(kind) if name[0] != "_" and not hasattr(OSError, name))
+    return {name: getattr(kind, name) for name in own}
+
+
+def describe(name, thing):
+    if not inspect.isclass(thing):
+        yield name + signature(thing)
+    elif typing.is_typeddict(thing):
+        yield f"{name} {{{', '.join(thing.__annotations__)}}}"
+    elif issubclass(thing, BaseException):
+        yield f"{name} is a {', '.join(base.__name__ for base in thing.__bases__)}"
+    else:
+        yield name + signature(thing)
+        fields = getattr(thing, "__dataclass_fields__", ())
+        for member, value in public_members(thing).items():
+            if member not in fields:
+                yield f"{name}.{member}" + (signature(value) if callable(value) else "")
+
+
+def public_api():
+    for module in MODULES:
+        for name in module.__all__:
+            if module is redcap_async or name not in redcap_async.__all__:
+                prefix = module.__name__.removeprefix("redcap_async").lstrip(".")
+                yield from describe(f"{prefix}.{name}".lstrip("."), getattr(module, name))
+    for name, command in typer.main.get_command(app).commands.items():
+        yield f"redcap-async {name} " + " ".join(parameter.opts[0] for parameter in command.params)
+
+
+def test_public_names_and_signatures_are_pinned():
+    assert list(public_api()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("session", [redcap_async.AsyncRedcap, redcap_async.AsyncOpenClinica])
+def test_every_method_is_documented_and_returns_a_real_type(session):
+    for name, method in public_members(session).items():
+        assert method.__doc__, name
+        assert "Any" not in str(inspect.signature(method).return_annotation), name
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_down():
+    package = ROOT / "redcap_async"
+    for path in package.rglob("*.py"):
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        for module in imports_of(path):
+            top, _, rest = module.partition(".")
+            target = rest.partition(".")[0] or "__init__"
+            if top == "redcap_async":
+                assert LAYERS.index(target) >= LAYERS.index(layer), f"{path.name} imports {module}"
+                if layer == "testing":
+                    assert target in ("testing", "client", "openclinica", "errors", "types"), path
+            if layer in ("dictionary", "formats"):
+                assert top not in ("anyio", "httpx", "os", "pathlib", "tempfile"), path
+
+
+CORE_ONLY = """
+import asyncio, sys
+sys.modules.update(dict.fromkeys({extras}))  # as if they were not installed
+import redcap_async as ra
+
+async def main(url, token):
+    async with ra.AsyncRedcap(url, token) as redcap:
+        await redcap.download_records("a.csv")
+        print((await redcap.import_records("a.csv")).count)
+        for call in (redcap.export_table(), redcap.download_records("a.xlsx")):
+            try:
+                await call
+            except ra.MissingExtraError as error:
+                print(error)
+
+asyncio.run(main(*sys.argv[1:]))
+try:
+    import redcap_async.testing
+except ImportError as error:
+    print(error)
+from redcap_async.cli import main
+main()
+"""
+
+
+def test_the_core_works_alone_and_a_missing_extra_names_its_command(
+    redcap_sandbox, redcap_url, tmp_path
+):
+    command = [
+        sys.executable,
+        "-c",
+        CORE_ONLY.format(extras=EXTRAS),
+        redcap_url,
+        redcap_sandbox.add_project(),
+    ]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    count, *errors = (done.stdout + done.stderr).splitlines()
+    assert count == "2"
+    assert [error.partition("with: ")[2] for error in errors] == [
+        f'pip install "redcap-async[{extra}]"' for extra in ("tables", "tables", "sandbox", "cli")
+    ]
+
+
+def test_importing_the_package_loads_no_extra():
+    # httpx itself loads rich and click, for its own command, where it finds them.
+    code = "import sys, httpx; before = set(sys.modules); import redcap_async; "
+    code += "print(*(set(sys.modules) - before))"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "redcap_async.client" in loaded
+    assert not {name.partition(".")[0] for name in loaded} & {*EXTRAS, "pandas", "numpy"}
