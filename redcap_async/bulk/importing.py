@@ -91,6 +91,7 @@ class _Import:
     async def run(self) -> ImportReport:
         intake, sender = self._intake, self._sender
         if intake.source.rereadable and (self._options.validate or self._checkpoint):
+            self._meter.show()  # checking a big file takes a while
             rows = await intake.survey(self._ledger.expect)
             if not self._options.batch_size:
                 self._batcher.share(rows, self._workers)
