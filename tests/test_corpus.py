@@ -91,6 +91,19 @@ async def test_a_real_export_imports_into_an_empty_copy(sandbox, name):
         )
 
 
+@pytest.mark.parametrize("name", [*VALID, "file-upload"])
+@pytest.mark.parametrize("ours", [True, False], ids=["our download", "the real XML"])
+@pytest.mark.filterwarnings("ignore:Some values are outside")
+async def test_odm_imports_into_an_empty_copy(sandbox, tmp_path, name, ours):
+    path = PROJECTS / name / "project.xml"
+    full, empty = sandbox.add_project(path), sandbox.add_project(path, records=False)
+    if ours:
+        path = (await sandbox.connect(full).download_records(tmp_path / "a.xml")).path
+    report = await sandbox.connect(sandbox.add_user(empty, "nurse")).import_records(path)
+    found = differences(sandbox.records(empty), sandbox.records(full))
+    assert set(found) <= set(report.ignored_columns)
+
+
 @pytest.mark.parametrize("validate", [True, False])
 async def test_invalid_values_gives_exactly_its_bad_cells(sandbox, validate):
     token = sandbox.add_project(PROJECTS / "invalid-values" / "project.xml", records=False)

@@ -6,6 +6,7 @@ from contextlib import aclosing, asynccontextmanager
 from itertools import pairwise
 
 from redcap_async.bulk.columns import Columns
+from redcap_async.bulk.cutting import Cutter
 from redcap_async.bulk.fetching import Fetcher
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.scheduler import in_order
@@ -55,7 +56,7 @@ class Export:
 
     @property
     def is_large(self) -> bool:
-        return bool(self._fetcher and self._fetcher.is_large)
+        return bool(self._fetcher and self._fetcher.cutter.is_large)
 
     @asynccontextmanager
     async def batches(self) -> AsyncIterator[AsyncIterator[list[Row]]]:
@@ -67,7 +68,7 @@ class Export:
         if self._fetcher:
             ahead = 2 * self.api.channel.slots.limit
             async with (
-                in_order(self._fetcher.batches(), self._fetcher.fetch, ahead=ahead) as fetched,
+                in_order(self._fetcher.cutter, self._fetcher.fetch, ahead=ahead) as fetched,
                 aclosing(self._deliver(fetched)) as batches,
             ):
                 yield batches
@@ -127,11 +128,26 @@ class Export:
             return
         if wanted is not None:
             lowered = {record.lower() for record in wanted}
+            unlisted = lowered - {record.lower() for record in counts}
+            # Most likely there are no such records, but the server may have dropped them.
+            if (
+                fits
+                and unlisted
+                and await self._row_counts([r for r in wanted if r.lower() in unlisted])
+            ):
+                counts = await self._row_counts(None)
             counts = {record: rows for record, rows in counts.items() if record.lower() in lowered}
         self._first_id = next(iter(counts), None)
         self._meter.total = len(counts)
+        cutter = Cutter(
+            counts,
+            width=len(self._requests.columns) * (2 if self.selection.eav else 1),
+            workers=self.api.channel.slots.limit,
+            most_ids=self._requests.most_ids,
+            batch_size=self.selection.batch_size,
+        )
         self._fetcher = Fetcher(
-            self.api, self.selection, self.dictionary, self._requests, counts, self._meter
+            self.api, self.selection, self.dictionary, self._requests, cutter, self._meter
         )
 
     async def _row_counts(self, records: Sequence[str] | None) -> dict[str, int]:

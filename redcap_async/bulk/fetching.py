@@ -1,16 +1,16 @@
 """One batch of an export: fetched, checked against its ids, and mended."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import anyio
 
+from redcap_async.bulk.cutting import Cutter
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.selection import Requests, Selection
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import (
     BadReplyError,
     ExportIncompleteError,
-    RedcapError,
     RequestTimeoutError,
     ServerError,
     TooLargeError,
@@ -19,18 +19,11 @@ from redcap_async.formats.base import ROW_KEYS, Row
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.reports import ExportReport
 from redcap_async.transport.api import Api, Call, refuse_empty
+from redcap_async.transport.failures import is_about_size
 from redcap_async.transport.reply import Reply, parse_pieces
 from redcap_async.transport.retry import backoff, cause_of, logger
 
 Found = dict[str, list[Row]]
-
-# About 3 MB of JSON. Batches shrink towards the floor at the end, so all workers end together.
-_MOST_CELLS = 180_000
-_FEWEST_CELLS = 20_000
-
-
-def is_about_size(error: RedcapError) -> bool:
-    return isinstance(error, TooLargeError | RequestTimeoutError)
 
 
 class Fetcher:
@@ -40,46 +33,16 @@ class Fetcher:
         selection: Selection,
         dictionary: Dictionary,
         requests: Requests,
-        row_counts: Mapping[str, int],
+        cutter: Cutter,
         meter: Meter,
     ) -> None:
         self._api = api
         self._selection = selection
         self._dictionary = dictionary
         self._requests = requests
-        self._row_counts = row_counts
+        self.cutter = cutter
         self._meter = meter
         self._id = "record" if selection.eav else dictionary.id_field
-        self._most_records = min(selection.batch_size or requests.most_ids, requests.most_ids)
-        self._width = len(requests.columns) * (2 if selection.eav else 1)
-        self._rows = sum(row_counts.values())
-
-    @property
-    def is_large(self) -> bool:
-        """Whether it takes more than one round of requests."""
-        slots = self._api.channel.slots.limit
-        return (
-            self._rows * self._width > _MOST_CELLS * slots
-            or len(self._row_counts) > self._most_records * slots
-        )
-
-    def batches(self) -> Iterator[list[str]]:
-        """Cut as they are needed, so that a smaller size applies to all that remain."""
-        left = self._rows * self._width
-        batch: list[str] = []
-        cells = 0
-        for record, rows in self._row_counts.items():
-            share = left // self._api.channel.slots.limit
-            too_big = cells + rows * self._width > min(_MOST_CELLS, max(_FEWEST_CELLS, share))
-            if len(batch) >= self._most_records or (
-                batch and too_big and not self._selection.batch_size
-            ):
-                yield batch
-                batch, left, cells = [], left - cells, 0
-            batch.append(record)
-            cells += rows * self._width
-        if batch:
-            yield batch
 
     async def fetch(self, ids: list[str], turn: anyio.Event) -> tuple[int, list[Row]]:
         """How many ids were dealt with, and their rows in the project's order."""
@@ -89,7 +52,7 @@ class Fetcher:
         return len(ids), [row for record in ids for row in found.get(record, ())]
 
     async def _whole(self, ids: list[str], turn: anyio.Event) -> Found:
-        if len(ids) <= self._most_records:
+        if len(ids) <= self.cutter.most_records:
             try:
                 return await self._confirmed(ids, turn)
             except (TooLargeError, RequestTimeoutError, ServerError, BadReplyError) as error:
@@ -103,7 +66,7 @@ class Fetcher:
                         "Fetching 1 record by form, with no wait, after %s", cause_of(error)
                     )
                     return await self._by_form(ids[0])
-                self._most_records = min(self._most_records, (len(ids) + 1) // 2)
+                self.cutter.most_records = min(self.cutter.most_records, (len(ids) + 1) // 2)
                 logger.warning(
                     "Splitting an export of %d records, with no wait, after %s",
                     len(ids),
@@ -149,7 +112,9 @@ class Fetcher:
             found.setdefault(row.get(self._id, ""), []).append(row)
         last = rows[-1].get(self._id, "") if rows else ""
         found = {record: found[record] for record in ids if record in found}
-        short = len(found.get(last, ())) < self._row_counts.get(last, 0) or self._selection.eav
+        short = (
+            len(found.get(last, ())) < self.cutter.row_counts.get(last, 0) or self._selection.eav
+        )
         return found, last, is_csv and (short or not ends_in_newline or len(found) < len(ids))
 
     async def _recover(self, missing: list[str], turn: anyio.Event) -> Found:

@@ -112,7 +112,9 @@ class _Import:
         )
         if failure or report.unknown:
             cause = None if isinstance(failure, _InvalidDataError) else failure
-            raise ImportIncompleteError(summary(report, cause), report=report) from cause
+            raise ImportIncompleteError(
+                summary(report, cause or sender.why_unknown), report=report
+            ) from cause
         if not intake.surveyed:
             intake.warn_of_ranges()
         return report

@@ -103,6 +103,9 @@ class Intake:
             async for numbers, rows in pieces:
                 if self.surveyed and not normaliser.changed_any:
                     chunk = Chunk(numbers, rows)
+                elif normaliser.changed_any or not count:
+                    # Turning Python values into text is slow enough to stall the loop.
+                    chunk = await to_thread.run_sync(normaliser.chunk, numbers, rows)
                 else:
                     chunk = normaliser.chunk(numbers, rows)
                 if self.surveyed:

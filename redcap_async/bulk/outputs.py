@@ -20,6 +20,7 @@ from redcap_async.files.sinks import Layout, OnMisfit, Sink, relabelled, sink_fo
 from redcap_async.formats.base import EVENT, Row
 from redcap_async.reports import Download
 from redcap_async.transport.api import Api, reading
+from redcap_async.transport.reply import storage_errors
 from redcap_async.transport.retry import logger
 
 T = TypeVar("T")
@@ -135,7 +136,8 @@ async def to_tables(api: Api, target: Target) -> dict[str, Any]:
 
 
 async def _write(export: Export, target: Target, draft: Draft) -> None:
-    with ExitStack() as stack:
+    # On a full disk, closing the sink's scratch files fails too.
+    with storage_errors(draft.path), ExitStack() as stack:
 
         async def begin() -> tuple[Sink, Sequence[str]]:
             layout = await target.layout(export)

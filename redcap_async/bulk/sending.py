@@ -9,7 +9,6 @@ from anyio import to_thread
 from redcap_async.bulk import answers
 from redcap_async.bulk.batching import Batch, Batcher, Encoder, halves, records_of
 from redcap_async.bulk.checkpoint import Checkpoint
-from redcap_async.bulk.fetching import is_about_size
 from redcap_async.bulk.import_options import ImportOptions
 from redcap_async.bulk.ledger import Ledger
 from redcap_async.bulk.progress import Meter
@@ -23,6 +22,7 @@ from redcap_async.errors import (
 )
 from redcap_async.reports import Rejection
 from redcap_async.transport.api import Api, Call, reading, refuse_empty
+from redcap_async.transport.failures import is_about_size
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.retry import backoff, cause_of, logger
 
@@ -43,6 +43,7 @@ class Sender:
         self.failure: Exception | None = None
         """Once this is set, nothing more is sent."""
         self.has_sent = False
+        self.why_unknown: RedcapError | None = None
         self._api = api
         self._options = options
         self._batcher = batcher
@@ -197,7 +198,7 @@ class Sender:
         policy = self._api.channel.retry
         # After a timeout the write may still be running: give it as long again.
         settle = min(ran, policy.max_wait) if isinstance(error, RequestTimeoutError) else 0.0
-        if unclear and once:
+        if unclear and (once or (isinstance(error, TooLargeError) and len(batch) == 1)):
             await self._give_up(batch, error, settle)
             return []
         if is_about_size(error) and len(batch) > 1:
@@ -233,7 +234,7 @@ class Sender:
         """These records stay unknown. The import goes on, unless that keeps happening."""
         for record in records_of(batch):
             self._ledger.hold(record)
-        self._next_name = None
+        self.why_unknown, self._next_name = error, None
         self._unclear_in_a_row += 1
         policy = self._api.channel.retry
         if self._unclear_in_a_row >= policy.attempts:

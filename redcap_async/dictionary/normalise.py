@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from redcap_async.dictionary.chunk import Chunk
@@ -57,10 +57,7 @@ class Normaliser:
         )
         if self._eav:
             row = self._from_eav(number, row)
-        try:
-            if not (text := "".join(row.values())).isascii():
-                text.encode()
-        except (TypeError, UnicodeEncodeError):
+        if not _is_text(row.values()):
             row = self._as_text(number, row)
         for key in self._keys:
             if (value := row.get(key, "")) != (clean := _clean_key(key, value)):
@@ -102,19 +99,25 @@ class Normaliser:
         return flat
 
     def _as_text(self, number: int, source: dict[str, Any]) -> Row:
-        row, problems = {}, {}
+        row, problems = dict(source), {}
         for name, value in source.items():
+            if (kind := type(value)) is str:
+                continue
+            if value is None or (kind is float and value != value):  # half of a data frame
+                row[name] = ""
+                continue
             try:
-                if type(value) is not str:
-                    if name == self.id_field and isinstance(value, float) and abs(value) >= 1e15:
-                        raise TypeError("An id this long loses digits when held as a number.")
-                    value = to_text(value, self._columns.get(name), self._date_format)
-                value.encode()
+                if name == self.id_field and isinstance(value, float) and abs(value) >= 1e15:
+                    raise TypeError("An id this long loses digits when held as a number.")
+                row[name] = to_text(value, self._columns.get(name), self._date_format)
             except TypeError as error:
-                value, problems[name] = "", f"{error} Give it as the text that should be stored."
-            except UnicodeEncodeError:
-                value, problems[name] = "", "This is not valid Unicode. Decode its source properly."
-            row[name] = value
+                row[name], problems[name] = "", f"{error} Give it as the text to store."
+        if not _is_text(row.values()):
+            for name in [name for name, text in row.items() if not _is_text([text])]:
+                row[name], problems[name] = (
+                    "",
+                    "This is not valid Unicode. Decode its source again.",
+                )
         for name, message in problems.items():
             shown = str(source[name]).encode(errors="replace").decode()
             self._reject(number, row | {name: shown}, name, message)
@@ -125,6 +128,15 @@ class Normaliser:
         self.rejected.append(
             Rejection(record=record, field=name, value=value, message=message, row=number)
         )
+
+
+def _is_text(values: Iterable[Any]) -> bool:
+    try:
+        if not (text := "".join(values)).isascii():
+            text.encode()
+    except (TypeError, UnicodeEncodeError):
+        return False
+    return True
 
 
 def _clean_key(key: str, value: str) -> str:

@@ -17,6 +17,8 @@ _NULL_TYPES = ("NAType", "NaTType")  # pandas, which is not imported
 def to_text(value: object, column: Column | None = None, date_format: DateFormat = "YMD") -> str:
     """Raises TypeError for what has no such text. Nothing is rounded to fit the field."""
     validation = column.validation if column else ""
+    if type(value) is float:  # the usual case, ahead of the slower tests
+        return _number(value, validation)
     if isinstance(value, str):
         return str.__str__(value)  # the text itself, also of an enum member
     if value is None or type(value).__name__ in _NULL_TYPES:
@@ -25,9 +27,9 @@ def to_text(value: object, column: Column | None = None, date_format: DateFormat
         return str(int(value))
     if isinstance(value, int) and not validation.startswith("number_"):
         return str(int(value))
-    if isinstance(value, int | float | Decimal):
+    if isinstance(value, (int, float, Decimal)):
         return _number(value, validation)
-    if isinstance(value, date | time | timedelta):
+    if isinstance(value, (date, time, timedelta)):
         # Only date fields are read in the chosen order; in any other, a date is just text.
         is_date_field = column is None or validation.startswith("date")
         return _moment(value, validation, date_format if is_date_field else "YMD")
@@ -40,7 +42,7 @@ def to_text(value: object, column: Column | None = None, date_format: DateFormat
 
 def format_date(day: date, date_format: DateFormat) -> str:
     if date_format == "YMD":
-        return f"{day.year:04}-{day.month:02}-{day.day:02}"
+        return date.isoformat(day)
     first, second = (day.month, day.day) if date_format == "MDY" else (day.day, day.month)
     return f"{first:02}/{second:02}/{day.year:04}"
 
@@ -59,7 +61,10 @@ def _number(value: int | float | Decimal, validation: str) -> str:
         if math.isnan(value):
             return ""
         # A data frame holds whole numbers as floats as soon as one is missing.
-        value = Decimal(float.__repr__(value).removesuffix(".0"))
+        text = float.__repr__(value).removesuffix(".0")
+        if not validation.startswith("number_") and text[-1] != "f" and "e" not in text:
+            return text
+        value = Decimal(text)
     number = Decimal(value)
     if number.is_nan():
         return ""
@@ -74,7 +79,7 @@ def _moment(value: date | time | timedelta, validation: str, date_format: DateFo
             raise TypeError("A negative duration cannot be imported.")
         seconds = int(value.total_seconds())
         return _clock(seconds // 3600, seconds // 60 % 60, seconds % 60, validation)
-    if not isinstance(value, datetime | time):
+    if not isinstance(value, (datetime, time)):
         if not validation.startswith("datetime"):
             return format_date(value, date_format)
         value = datetime.combine(value, time())  # a spreadsheet's midnight reads as a date

@@ -27,7 +27,8 @@ def parquet_rows(file: IO[bytes]) -> Iterator[dict[str, Any]]:
         import pyarrow.parquet as pq
     try:
         parquet = pq.ParquetFile(file)
-        yield from _arrow_rows(parquet.iter_batches(_step(len(parquet.schema_arrow))))
+        if parquet.num_row_groups:  # older pyarrow cannot iterate over none
+            yield from _arrow_rows(parquet.iter_batches(_step(len(parquet.schema_arrow))))
     except pa.ArrowException as error:
         raise InputError(f"The Parquet file cannot be read ({error}). Save it again.") from None
 

@@ -203,11 +203,13 @@ def is_refusal(error: RedcapError) -> bool:
 
 def refuse_empty(reply: Reply) -> None:
     if not reply.head.strip():
-        raise failures.out_of_memory(
+        error = failures.out_of_memory(
             "The server sent an empty reply, as REDCap does when it runs out of memory. "
             "Ask for less at a time.",
             reply.status,
         )
+        error._transient = True  # it may also be a reply that was cut at its first byte
+        raise error
 
 
 def _as_json(call: Call) -> Call:

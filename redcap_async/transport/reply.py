@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeVar
 
 import httpx
@@ -135,7 +135,16 @@ def spool() -> IO[bytes]:
     A stream reads from here, not from the socket. So a retry never repeats a row, and a slow
     reader holds neither a slot nor one of the server's workers.
     """
-    return tempfile.SpooledTemporaryFile(max_size=16 * 2**20)
+    return _Spool(max_size=16 * 2**20)
+
+
+class _Spool(tempfile.SpooledTemporaryFile[bytes]):
+    def close(self) -> None:
+        with suppress(OSError):  # on a full disk, after the error that matters
+            super().close()
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
 
 
 async def parse_spool(parser: Parser[T], file: IO[bytes]) -> AsyncIterator[list[T]]:

@@ -27,7 +27,7 @@ class Request:
     body: Body | None = None
     writes: bool = False
     splittable: bool = False
-    """The caller would rather halve it than see it time out a third time."""
+    """The caller would rather halve it than see it prove too large again, or time out thrice."""
     bulk: bool = False
     lane: Slots | None = None
     """A further bound, shared with other sessions."""

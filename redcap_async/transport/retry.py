@@ -16,6 +16,7 @@ from redcap_async.errors import (
     RedcapError,
     RequestTimeoutError,
     ServerBusyError,
+    TooLargeError,
 )
 from redcap_async.transport.request import Request
 
@@ -102,7 +103,7 @@ class Attempts:
             return False
         if isinstance(error, ServerBusyError) and (error.retry_after or 0) > MAX_RETRY_AFTER:
             return False
-        if self._request.splittable and self._timeouts >= 2:
+        if self._request.splittable and (self._timeouts >= 2 or isinstance(error, TooLargeError)):
             return False
         return self._request.idempotent or not self._unclear
 

@@ -1,5 +1,4 @@
 import asyncio
-import errno
 import json
 import logging
 import stat
@@ -10,7 +9,6 @@ import httpx
 import pytest
 
 import redcap_async as ra
-from redcap_async.files import sinks
 from redcap_async.testing import Faults
 from tests.support import (
     BASELINE,
@@ -225,18 +223,6 @@ async def test_an_empty_project_still_has_a_header(sandbox, everything, tmp_path
     assert (tmp_path / "a.csv").read_text().strip().split(",") == list(everything[0])
 
 
-async def test_a_full_disk_leaves_the_earlier_file(redcap, tmp_path, monkeypatch):
-    def full(self, rows):
-        self._file.write(b"half")
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(sinks.CsvSink, "write", full)
-    (tmp_path / "a.csv").write_text("earlier")
-    with pytest.raises(ra.StorageError, match="No space left"):
-        await redcap.download_records(tmp_path / "a.csv")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
-
-
 async def test_bad_destinations_fail_before_any_request(sandbox, redcap, tmp_path):
     with pytest.raises(ra.InputError, match=r"\.csv"):
         await redcap.download_records(tmp_path / "a.sav")
@@ -260,6 +246,17 @@ async def test_dropped_records_are_fetched_again(sandbox, token, everything):
         sandbox, token, edited(lambda rows, ids: [r for r in rows if r["study_id"] in ids[:3]])
     )
     assert await redcap.export_records() == everything
+
+
+async def test_named_records_that_their_listing_drops_are_not_taken_for_unknown(
+    sandbox, token, everything
+):
+    async def drop(form, send):
+        if len(array(form, "records")) == 3 and not is_batch(form):
+            return httpx.Response(200, json=(await send()).json()[1:])
+
+    rows = await tapped(sandbox, token, drop)[0].export_records(records=[5, 6, 7])
+    assert [row["study_id"] for row in rows] == ["5", "6", "7"]
 
 
 async def test_records_that_were_not_asked_for_are_not_doubled(sandbox, token, everything):

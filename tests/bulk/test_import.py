@@ -459,6 +459,16 @@ async def test_a_crash_after_saving_auto_numbered_rows_is_unknown(sandbox, token
     assert len(sandbox.records(token)) == 4
 
 
+@pytest.mark.parametrize("times", [1, 99])
+async def test_one_row_that_gets_an_empty_reply_is_never_called_rejected(sandbox, token, times):
+    redcap, _ = tapped(sandbox, token, failing(range(times + 1), httpx.Response(200)))
+    if times == 1:
+        assert (await redcap.import_records(people(1))).count == 1
+    else:
+        report = await report_of(redcap.import_records(people(1)))
+        assert (report.rejected, report.unknown) == ([], ["1"])
+
+
 async def test_one_row_past_post_max_size_is_not_called_a_bad_token(redcap):
     rows = people(3)
     rows[1]["notes"] = "x" * 9_000_000

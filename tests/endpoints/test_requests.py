@@ -204,7 +204,11 @@ def test_all_55_methods_are_here():
 
 
 async def test_export_records(mocked, respx_mock):
-    replies = [[field("id"), field("a", form="labs")], [{"id": "7"}], "id;a\n7;x\n"]
+    replies = [
+        [field("id"), field("a", form="labs")],
+        [{"id": "7"}, {"id": "8"}],
+        "id;a\n7;x\n8;y\n",
+    ]
     route = respx_mock.post(URL).mock(side_effect=[response(reply) for reply in replies])
     flags = ("export_checkbox_labels", "combine_checkbox_options", "export_survey_fields")
     flags += ("export_data_access_groups", "export_blank_for_gray_form_status")
@@ -222,16 +226,16 @@ async def test_export_records(mocked, respx_mock):
         wire="csv",
         **dict.fromkeys(flags, True),
     )
-    assert rows == [{"id": "7", "a": "x"}]
+    assert rows == [{"id": "7", "a": "x"}, {"id": "8", "a": "y"}]
     both = {"content": "record", "type": "flat", "filterLogic": "[a] = 1 + 1", "events[0]": "e"}
     both |= {"dateRangeBegin": "2017-01-01 00:00:00", "dateRangeEnd": "2017-01-02 23:59:59"}
-    both |= {"fields[0]": "id", "records[0]": "7"}
+    both |= {"fields[0]": "id", "records[0]": "7", "records[1]": "8"}
     names = ("exportCheckboxLabel", "combineCheckboxOptions", "exportSurveyFields")
     names += ("exportDataAccessGroups", "exportBlankForGrayFormStatus")
     data = {"format": "csv", "csvDelimiter": ";", "rawOrLabel": "label", "decimalCharacter": "."}
     data |= {"fields[1]": "a", "forms[0]": "labs"} | dict.fromkeys(names, "true")
     assert [sent(call) for call in route.calls[1:]] == [
-        both | JSON | {"records[1]": "8"},
+        both | JSON,
         both | data,
     ]
 

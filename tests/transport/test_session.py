@@ -96,7 +96,7 @@ async def test_a_sibling_ends_with_its_parent_and_not_before(mocked, respx_mock)
             ra.TooLargeError,
             1,
         ),
-        (200, "", ra.TooLargeError, 1),
+        (200, "", ra.TooLargeError, 4),
         (400, '{"error":""}', ra.TooLargeError, 1),
         (413, "<html>", ra.TooLargeError, 1),
         (200, '[{"a":"1"},{"a', ra.BadReplyError, 4),

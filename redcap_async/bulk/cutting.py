@@ -1,0 +1,49 @@
+"""An export's ids, cut into batches."""
+
+from collections.abc import Iterator, Mapping
+
+# About 3 MB of JSON. Batches shrink towards the floor at the end, so all workers end together.
+_MOST_CELLS = 180_000
+_FEWEST_CELLS = 20_000
+
+
+class Cutter:
+    def __init__(
+        self,
+        row_counts: Mapping[str, int],
+        *,
+        width: int,
+        workers: int,
+        most_ids: int,
+        batch_size: int | None,
+    ) -> None:
+        self.row_counts = row_counts
+        self.most_records = min(batch_size or most_ids, most_ids)
+        """Lowered when a batch proves too big."""
+        self._width = width
+        self._workers = workers
+        self._by_cells = batch_size is None
+        self._cells = sum(row_counts.values()) * width
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it takes more than one round of requests."""
+        return (
+            self._cells > _MOST_CELLS * self._workers
+            or len(self.row_counts) > self.most_records * self._workers
+        )
+
+    def __iter__(self) -> Iterator[list[str]]:
+        """Cut as they are needed, so that a smaller size applies to all that remain."""
+        batch: list[str] = []
+        left, cells = self._cells, 0
+        for record, rows in self.row_counts.items():
+            share = min(_MOST_CELLS, max(_FEWEST_CELLS, left // self._workers))
+            too_big = self._by_cells and cells + rows * self._width > share
+            if batch and (too_big or len(batch) >= self.most_records):
+                yield batch
+                batch, left, cells = [], left - cells, 0
+            batch.append(record)
+            cells += rows * self._width
+        if batch:
+            yield batch
