@@ -16,14 +16,17 @@ from redcap_async.bulk.scheduler import flattened
 from redcap_async.bulk.selection import Selection
 from redcap_async.errors import BadReplyError, InputError, warn
 from redcap_async.files.atomic import Draft, drafting
-from redcap_async.files.sinks import Layout, OnMisfit, Sink, relabelled, sink_for
+from redcap_async.files.sinks import Layout, OnMisfit, Sink, TextSink, relabelled, sink_for
 from redcap_async.formats.base import EVENT, Row
 from redcap_async.reports import Download
 from redcap_async.transport.api import Api, reading
 from redcap_async.transport.reply import storage_errors
 from redcap_async.transport.retry import logger
+from redcap_async.transport.tasks import breathe
 
 T = TypeVar("T")
+
+_SLICE_CELLS = 10_000
 
 
 class _NewColumnsError(Exception):
@@ -154,9 +157,19 @@ async def _write(export: Export, target: Target, draft: Draft) -> None:
                 sink, columns = begun = begun or await begin()
                 if export.columns.names != columns:
                     raise _NewColumnsError
-                await draft.run(partial(sink.write, rows))
+                await _put(rows, sink, draft)
                 del rows
         await draft.run((begun or await begin())[0].finish)
+
+
+async def _put(rows: list[Row], sink: Sink, draft: Draft) -> None:
+    if not isinstance(sink, TextSink):
+        return await draft.run(partial(sink.write, rows))
+    blocks, step = [], max(1, _SLICE_CELLS // (len(rows[0]) or 1))
+    for start in range(0, len(rows), step):
+        blocks.append(sink.encode(rows[start : start + step]))
+        await breathe()
+    return await draft.run(partial(draft.file.writelines, blocks))
 
 
 async def _text_batches(api: Api, target: Target) -> tuple[list[Any], Layout]:

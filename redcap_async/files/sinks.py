@@ -1,4 +1,4 @@
-"""Writers for downloads. Their methods block, so they run in a worker thread."""
+"""Writers for downloads. All methods but `encode` block, so they run in a worker thread."""
 
 import shutil
 import tempfile
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import IO, Literal
 
@@ -56,13 +57,18 @@ class Sink:
         return self._stack.enter_context(tempfile.TemporaryFile(dir=self._folder))
 
 
-class CsvSink(Sink):
+class TextSink(Sink):
+    """Encoding is apart from writing, since in a thread it would keep the loop from the GIL."""
+
+    def encode(self, rows: list[Row]) -> bytes:
+        raise NotImplementedError
+
+
+class CsvSink(TextSink):
     def _begin(self) -> None:
         self._risky: dict[str, None] = {}
-        self._put([dict(zip(self._layout.columns, self._layout.headers, strict=True))])
-
-    def write(self, rows: list[Row]) -> None:
-        self._put(rows)
+        header = dict(zip(self._layout.columns, self._layout.headers, strict=True))
+        self._file.write(self.encode([header]))
 
     def finish(self) -> None:
         if self._risky and not self._layout.escape_formulas:
@@ -72,21 +78,25 @@ class CsvSink(Sink):
                 "escape_formulas=True."
             )
 
-    def _put(self, rows: list[Row]) -> None:
-        odd = {v for row in rows for v in row.values() if v and (v[0] <= "-" or v[0] in "=@\xa0")}
+    def encode(self, rows: list[Row]) -> bytes:
+        odd = {
+            v
+            for v in set(chain.from_iterable(map(dict.values, rows)))
+            if v and (v[0] <= "-" or v[0] in "=@\xa0")
+        }
         lines: Iterable[Iterable[str]] = (row.values() for row in rows)
         if formulas := set(filter(is_formula, odd)):
             self._risky |= {c: None for row in rows for c, v in row.items() if v in formulas}
             if self._layout.escape_formulas:
                 lines = (defuse_formulas(list(row.values())) for row in rows)
-        self._file.write(write_csv(lines, self._layout.delimiter).encode())
+        return write_csv(lines, self._layout.delimiter).encode()
 
 
-class JsonLinesSink(Sink):
-    def write(self, rows: list[Row]) -> None:
-        self._file.write(b"".join(line + b"\n" for line in self._encoded(rows)))
+class JsonLinesSink(TextSink):
+    def encode(self, rows: list[Row]) -> bytes:
+        return b"".join(line + b"\n" for line in self._lines(rows))
 
-    def _encoded(self, rows: list[Row]) -> list[bytes]:
+    def _lines(self, rows: list[Row]) -> list[bytes]:
         if self._layout.headers != self._layout.columns:
             rows = relabelled(rows, self._layout.headers)
         return [orjson.dumps(row) for row in rows]
@@ -97,9 +107,9 @@ class JsonSink(JsonLinesSink):
         self._file.write(b"[")
         self._gap = b"\n"
 
-    def write(self, rows: list[Row]) -> None:
-        self._file.write(self._gap + b",\n".join(self._encoded(rows)))
-        self._gap = b",\n"
+    def encode(self, rows: list[Row]) -> bytes:
+        gap, self._gap = self._gap, b",\n"
+        return gap + b",\n".join(self._lines(rows))
 
     def finish(self) -> None:
         self._file.write(b"\n]\n")
