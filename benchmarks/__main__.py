@@ -1,4 +1,4 @@
-"""Runs redcap-async and PyCap side by side. It needs Linux, and about 20 minutes."""
+"""Runs redcap-async and PyCap side by side. It needs Linux, and about 25 minutes."""
 
 import argparse
 import os

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 # About 3 MB of JSON. Batches shrink towards the floor at the end, so all workers end together.
 _MOST_CELLS = 180_000
 _FEWEST_CELLS = 20_000
+# Where other projects keep the workers busy, small batches would only add requests.
+_FEWEST_CELLS_SHARED = 60_000
 
 
 class Cutter:
@@ -16,12 +18,14 @@ class Cutter:
         workers: int,
         most_ids: int,
         batch_size: int | None,
+        shared: bool,
     ) -> None:
         self.row_counts = row_counts
         self.most_records = min(batch_size or most_ids, most_ids)
         """Lowered when a batch proves too big."""
         self._width = width
         self._workers = workers
+        self._fewest = _FEWEST_CELLS_SHARED if shared else _FEWEST_CELLS
         self._by_cells = batch_size is None
         self._cells = sum(row_counts.values()) * width
 
@@ -38,7 +42,7 @@ class Cutter:
         batch: list[str] = []
         left, cells = self._cells, 0
         for record, rows in self.row_counts.items():
-            share = min(_MOST_CELLS, max(_FEWEST_CELLS, left // self._workers))
+            share = min(_MOST_CELLS, max(self._fewest, left // self._workers))
             too_big = self._by_cells and cells + rows * self._width > share
             if batch and (too_big or len(batch) >= self.most_records):
                 yield batch

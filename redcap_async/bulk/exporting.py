@@ -145,6 +145,7 @@ class Export:
             workers=self.api.channel.slots.limit,
             most_ids=self._requests.most_ids,
             batch_size=self.selection.batch_size,
+            shared=self.api.lane is not None,
         )
         self._fetcher = Fetcher(
             self.api, self.selection, self.dictionary, self._requests, cutter, self._meter

@@ -168,7 +168,7 @@ async def _put(rows: list[Row], sink: Sink, draft: Draft) -> None:
     blocks, step = [], max(1, _SLICE_CELLS // (len(rows[0]) or 1))
     for start in range(0, len(rows), step):
         blocks.append(sink.encode(rows[start : start + step]))
-        await breathe()
+        await breathe(16)  # several projects may be encoding at once
     return await draft.run(partial(draft.file.writelines, blocks))
 
 

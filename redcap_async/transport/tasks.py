@@ -7,9 +7,9 @@ import anyio
 from anyio.abc import TaskGroup
 
 
-async def breathe() -> None:
+async def breathe(turns: int = 4) -> None:
     """Between slices of CPU work. A timer or a socket takes several turns to wake its task."""
-    for _ in range(4):
+    for _ in range(turns):
         await anyio.lowlevel.checkpoint()
 
 
