@@ -7,9 +7,8 @@ from typing import Any
 from redcap_async.bulk.scheduler import gather
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary, parse_choices
-from redcap_async.errors import ApiError
 from redcap_async.formats.odm_rows import Repeating
-from redcap_async.transport.api import Api, is_refusal, reading
+from redcap_async.transport.api import Api, reading, unless_refused
 
 
 async def read_dictionary(api: Api) -> Dictionary:
@@ -47,12 +46,11 @@ async def read_design(api: Api, *, in_full: bool) -> Design:
 
 
 async def _info(api: Api) -> Any:
-    try:
-        return await api.one(reading("project"))
-    except ApiError as error:
-        if not is_refusal(error):
-            raise
-        return {}
+    return await unless_refused(api.one(reading("project"))) or {}
+
+
+async def next_record_name(api: Api) -> str:
+    return await api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
 
 
 async def _field_names(api: Api, metadata: list[Any]) -> list[Any]:

@@ -52,8 +52,7 @@ async def run_import(
 ) -> ImportReport:
     meter = Meter(progress)
     api = meter.watch(api)
-    is_xml = source.file is not None and source.file.path.suffix.lower() in (".xml", ".odm")
-    design = await read_design(api, in_full=options.validate or is_xml)
+    design = await read_design(api, in_full=options.validate or source.is_xml)
     if options.auto_number:
         _check_auto_numbering(design)
     intake = Intake(source, design, options)

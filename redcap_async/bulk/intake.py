@@ -23,7 +23,6 @@ class Intake:
         self.piece_size = PieceSize()
         self.surveyed = False
         self.normaliser = Normaliser(design.dictionary, options.date_format, eav=options.eav)
-        self._found: list[Rejection] = []
         self._design = design
         self._options = options
         self._validator: Validator | None = None
@@ -44,11 +43,7 @@ class Intake:
 
     def take_rejections(self) -> list[Rejection]:
         """Those found since the last call."""
-        found, self._found, self.normaliser.rejected = (
-            self._found + self.normaliser.rejected,
-            [],
-            [],
-        )
+        found, self.normaliser.rejected = self.normaliser.rejected, []
         if self._validator:
             found += self._validator.rejected
             self._validator.rejected = []
@@ -64,7 +59,6 @@ class Intake:
                 rows += len(chunk.rows)
                 for row in chunk.rows:
                     expect(row.get(self.normaliser.id_field, ""))
-        self._found, self.normaliser.rejected = self.normaliser.rejected, []
         self.surveyed = True
         if validator := self._validator:
             validator.settle()
@@ -101,6 +95,7 @@ class Intake:
         count, normaliser = 0, self.normaliser
         async with aclosing(self.source.pieces(self.piece_size)) as pieces:
             async for numbers, rows in pieces:
+                known = len(normaliser.rejected)
                 if self.surveyed and not normaliser.changed_any:
                     chunk = Chunk(numbers, rows)
                 elif normaliser.changed_any or not count:
@@ -109,7 +104,7 @@ class Intake:
                 else:
                     chunk = normaliser.chunk(numbers, rows)
                 if self.surveyed:
-                    normaliser.rejected.clear()  # the survey has reported these
+                    del normaliser.rejected[known:]  # the survey has already found these
                 if self.checkpoint:
                     await to_thread.run_sync(self.checkpoint.witness, count, chunk.rows)
                 count += 1

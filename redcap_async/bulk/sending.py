@@ -9,6 +9,7 @@ from anyio import to_thread
 from redcap_async.bulk import answers
 from redcap_async.bulk.batching import Batch, Batcher, Encoder, halves, records_of
 from redcap_async.bulk.checkpoint import Checkpoint
+from redcap_async.bulk.design import next_record_name
 from redcap_async.bulk.import_options import ImportOptions
 from redcap_async.bulk.ledger import Ledger
 from redcap_async.bulk.progress import Meter
@@ -21,7 +22,7 @@ from redcap_async.errors import (
     TooLargeError,
 )
 from redcap_async.reports import Rejection
-from redcap_async.transport.api import Api, Call, reading, refuse_empty
+from redcap_async.transport.api import Api, Call, refuse_empty
 from redcap_async.transport.failures import is_about_size
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.retry import backoff, cause_of, logger
@@ -248,7 +249,7 @@ class Sender:
 
     async def _ask_next_name(self) -> str:
         try:
-            return await self._api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
+            return await next_record_name(self._api)
         except RedcapError:
             return ""
 

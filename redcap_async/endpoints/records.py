@@ -8,6 +8,7 @@ from redcap_async.bulk.arguments import (
     names_of,
     optional_name,
 )
+from redcap_async.bulk.design import next_record_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import ApiError, BadReplyError, InputError
 from redcap_async.formats.json import load_json
@@ -65,7 +66,7 @@ class Records(Endpoints):
 
     async def generate_next_record_name(self) -> str:
         """The id that auto-numbering would give next. It is not reserved. Needs API Export."""
-        return await self._api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
+        return await next_record_name(self._api)
 
     async def randomize_record(
         self, record: Name, randomization_id: Name, *, return_alt: bool = False

@@ -21,7 +21,7 @@ class DelimitedFile:
     def __init__(
         self, blocks: Iterator[bytes], decoder: TextDecoder, id_column: str | None
     ) -> None:
-        self._texts = _decoded(blocks, decoder)
+        self._texts = decoder.decode_all(blocks)
         sample = ""
         for text in self._texts:
             sample += text
@@ -44,12 +44,6 @@ class DelimitedFile:
         for text in chain([self._sample], self._texts):
             yield from reader.feed(text)
         yield from reader.feed("", final=True)
-
-
-def _decoded(blocks: Iterator[bytes], decoder: TextDecoder) -> Iterator[str]:
-    for block in blocks:
-        yield decoder.decode(block)
-    yield decoder.decode(b"", final=True)
 
 
 def _table(sample: str, delimiter: str, id_column: str | None) -> list[list[str]]:

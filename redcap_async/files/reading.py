@@ -25,6 +25,7 @@ from redcap_async.formats.xml import RecordsXmlParser
 StrPath = str | os.PathLike[str]
 
 DELIMITED = (".csv", ".tsv", ".txt")
+XML = (".xml", ".odm")
 _BLOCK = 2**16
 
 
@@ -85,7 +86,7 @@ class RecordFile:
             elif suffix == ".json":
                 encoded = (text.encode() for text in self._texts(file))
                 yield from enumerate(parse(JsonParser(careful=True), encoded), 1)
-            elif suffix in (".xml", ".odm"):
+            elif suffix in XML:
                 yield from enumerate(self._xml_rows(file), 1)
             elif suffix == ".parquet":
                 yield from enumerate(parquet_rows(file), 1)
@@ -99,9 +100,7 @@ class RecordFile:
         return TextDecoder(self.encoding, strict=self.strict)
 
     def _texts(self, file: IO[bytes]) -> Iterator[str]:
-        decoder = self._decoder()
-        yield from map(decoder.decode, blocks(file))
-        yield decoder.decode(b"", final=True)
+        return self._decoder().decode_all(blocks(file))
 
     def _json_lines(self, file: IO[bytes]) -> Iterator[NumberedRow]:
         decoder = exact_decoder(careful=True)

@@ -19,7 +19,7 @@ from anyio import to_thread
 
 from redcap_async.errors import InputError
 from redcap_async.files.frames import frame_reader
-from redcap_async.files.reading import DELIMITED, RecordFile, StrPath
+from redcap_async.files.reading import DELIMITED, XML, RecordFile, StrPath
 from redcap_async.transport.tasks import breathe
 
 
@@ -66,6 +66,10 @@ class Source:
     @property
     def is_delimited(self) -> bool:
         return self.file is not None and self.file.path.suffix.lower() in DELIMITED
+
+    @property
+    def is_xml(self) -> bool:
+        return self.file is not None and self.file.path.suffix.lower() in XML
 
     async def pieces(self, size: PieceSize) -> AsyncGenerator[Piece, None]:
         """Rows and their numbers. The same rows are always cut in the same places."""

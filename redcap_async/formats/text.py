@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable, Iterator
 
 from redcap_async.errors import InputError, warn
 
@@ -46,6 +47,10 @@ class TextDecoder:
         if final and self._damage:
             warn(f"Invalid bytes were replaced with U+FFFD. {self._damage}")
         return text
+
+    def decode_all(self, blocks: Iterable[bytes]) -> Iterator[str]:
+        yield from map(self.decode, blocks)
+        yield self.decode(b"", final=True)
 
     def _start(self, data: bytes) -> tuple[codecs.IncrementalDecoder, bytes]:
         for bom, name in _BOMS:

@@ -3,7 +3,7 @@
 import copy
 import re
 import time
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeVar
 
@@ -121,13 +121,7 @@ class Api:
         return await self.send(_as_json(call), read)
 
     async def rows_if_allowed(self, call: Call) -> list[Any] | None:
-        """None where the server refuses this call but would take others."""
-        try:
-            return await self.rows(call)
-        except ApiError as error:
-            if not is_refusal(error):
-                raise
-            return None
+        return await unless_refused(self.rows(call))
 
     async def one(self, call: Call) -> Any:
         """A JSON object, bare or alone in an array."""
@@ -194,7 +188,17 @@ class Api:
         return error
 
 
-def is_refusal(error: RedcapError) -> bool:
+async def unless_refused(pending: Awaitable[T]) -> T | None:
+    """None where the server refuses this call but would take others."""
+    try:
+        return await pending
+    except ApiError as error:
+        if not _is_refusal(error):
+            raise
+        return None
+
+
+def _is_refusal(error: RedcapError) -> bool:
     """A plain no to this one request, as opposed to a failure or a no to all requests."""
     return isinstance(error, ApiError) and not isinstance(
         error, AuthenticationError | BannedError | ServerError | TooLargeError
