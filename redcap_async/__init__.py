@@ -4,7 +4,6 @@ Public: the names below, and those in `redcap_async.types`, `redcap_async.opencl
 `redcap_async.testing`. Every other module is private, and may change in any release.
 """
 
-from redcap_async.bulk.selection import ExportOptions
 from redcap_async.client import AsyncRedcap
 from redcap_async.endpoints.modules import ModuleReply
 from redcap_async.errors import (
@@ -33,10 +32,11 @@ from redcap_async.errors import (
     TransferError,
     UnreachableError,
 )
+from redcap_async.exports.selection import ExportOptions
 from redcap_async.files.reading import read_odm, read_records
 from redcap_async.formats.odm import OdmEntry, OdmItem
 from redcap_async.openclinica import AsyncOpenClinica
-from redcap_async.projects import export_projects
+from redcap_async.projects.project_run import export_projects
 from redcap_async.reports import Download, ExportReport, ImportReport, Progress, Rejection
 from redcap_async.transport.retry import RetryPolicy
 

@@ -17,7 +17,8 @@ from tests.support import ROOT
 MODULES = [redcap_async, redcap_async.types, redcap_async.openclinica, redcap_async.testing]
 LAYERS = [
     *("cli", "pytest_plugin", "testing", "__init__", "projects", "client", "endpoints"),
-    *("openclinica", "bulk", "files", "transport", "dictionary", "formats"),
+    *("openclinica", "imports", "exports", "bulk", "files", "transport", "arguments"),
+    *("dictionary", "formats"),
     *("types", "errors", "reports"),
 ]
 EXTRAS = ["typer", "rich", "pyarrow", "python_calamine", "xlsxwriter", "starlette", "uvicorn"]

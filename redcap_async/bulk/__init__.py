@@ -1,1 +1,1 @@
-"""Batched exports and imports. Private."""
+"""What imports and exports share. Private."""

@@ -1,6 +1,6 @@
 """Arms of a longitudinal project."""
 
-from redcap_async.bulk.arguments import Names
+from redcap_async.arguments import Names
 from redcap_async.endpoints.base import Endpoints, Items
 from redcap_async.types import Arm
 

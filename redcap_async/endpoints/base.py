@@ -5,7 +5,7 @@ from typing import Any
 
 import orjson
 
-from redcap_async.bulk.arguments import Names, names_of, optional_names
+from redcap_async.arguments import Names, names_of, optional_names
 from redcap_async.dictionary.values import to_text
 from redcap_async.errors import DeleteIncompleteError, InputError, RedcapError
 from redcap_async.transport.api import Api, reading, writing

@@ -1,6 +1,6 @@
 """Data access groups, and who is in them."""
 
-from redcap_async.bulk.arguments import Names
+from redcap_async.arguments import Names
 from redcap_async.endpoints.base import Endpoints, Items
 from redcap_async.transport.api import reading, writing
 from redcap_async.types import Dag, DagAssignment

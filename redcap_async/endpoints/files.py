@@ -3,7 +3,7 @@
 from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 
-from redcap_async.bulk.arguments import Name, instance_of, name_of, optional_name
+from redcap_async.arguments import Name, instance_of, name_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.downloads import check_attachment, fetch_file, save_file
 from redcap_async.files.reading import StrPath

@@ -1,6 +1,6 @@
 """Instruments: their list, their events, and which of them repeat."""
 
-from redcap_async.bulk.arguments import Names
+from redcap_async.arguments import Names
 from redcap_async.endpoints.base import Endpoints, Items, as_json, rows_of
 from redcap_async.transport.api import reading, writing
 from redcap_async.types import Instrument, InstrumentEventMapping, RepeatingForm

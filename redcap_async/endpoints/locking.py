@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import orjson
 
-from redcap_async.bulk.arguments import Name, Names, instance_of, name_of, names_of, optional_name
+from redcap_async.arguments import Name, Names, instance_of, name_of, names_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, InputError
 from redcap_async.formats.json import JsonRowParser

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any, Literal, TypedDict, Unpack
 
-from redcap_async.bulk.arguments import Moment, Name, check_keywords, moment_of, optional_name
+from redcap_async.arguments import Moment, Name, check_keywords, moment_of, optional_name
 from redcap_async.bulk.scheduler import flattened
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, RequestTimeoutError, TooLargeError

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from redcap_async.bulk.arguments import Names, optional_name, optional_names
+from redcap_async.arguments import Names, optional_name, optional_names
 from redcap_async.dictionary.values import to_text
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import InputError

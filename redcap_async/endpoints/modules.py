@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from redcap_async.bulk.arguments import name_of, one_of
+from redcap_async.arguments import name_of, one_of
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.downloads import file_name, media_type
 from redcap_async.endpoints.files import FileName, upload_of

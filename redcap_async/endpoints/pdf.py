@@ -2,7 +2,7 @@
 
 from typing import TypedDict, Unpack
 
-from redcap_async.bulk.arguments import Name, check_keywords, instance_of, optional_name
+from redcap_async.arguments import Name, check_keywords, instance_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.downloads import fetch_file, save_file
 from redcap_async.errors import BadReplyError, InputError

@@ -6,7 +6,7 @@ from typing import TypedDict, Unpack
 
 from anyio import to_thread
 
-from redcap_async.bulk.arguments import Names, check_keywords, one_of, optional_names
+from redcap_async.arguments import Names, check_keywords, one_of, optional_names
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.logic import check_logic
 from redcap_async.endpoints.base import Endpoints, as_json

@@ -5,9 +5,9 @@ from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from redcap_async.bulk import outputs
-from redcap_async.bulk.selection import ExportOptions, Selection
 from redcap_async.endpoints.base import Endpoints
+from redcap_async.exports import destinations
+from redcap_async.exports.selection import ExportOptions, Selection
 from redcap_async.files.reading import StrPath
 from redcap_async.files.sinks import OnMisfit
 from redcap_async.reports import Download
@@ -19,13 +19,13 @@ if TYPE_CHECKING:
 class RecordExports(Endpoints):
     async def export_records(self, **options: Unpack[ExportOptions]) -> list[dict[str, str]]:
         """The chosen rows, in the project's order, with values exactly as REDCap holds them."""
-        return await outputs.to_list(self._api, Selection.of(options))
+        return await destinations.to_list(self._api, Selection.of(options))
 
     def stream_records(
         self, **options: Unpack[ExportOptions]
     ) -> AbstractAsyncContextManager[AsyncIterator[dict[str, str]]]:
         """The same rows in flat memory: `async with ... as rows: async for row in rows`."""
-        return outputs.to_stream(self._api, Selection.of(options))
+        return destinations.to_stream(self._api, Selection.of(options))
 
     async def download_records(
         self,
@@ -40,8 +40,8 @@ class RecordExports(Endpoints):
         `escape_formulas` is for .csv, and `on_misfit` (see `export_table`) for .parquet.
         """
         suffix = Path(path).suffix.lower()
-        target = outputs.Target(suffix, Selection.of(options), escape_formulas, on_misfit)
-        return await outputs.to_file(self._api, Path(path), target)
+        target = destinations.Target(suffix, Selection.of(options), escape_formulas, on_misfit)
+        return await destinations.to_file(self._api, Path(path), target)
 
     async def export_table(
         self, *, on_misfit: OnMisfit = "text", **options: Unpack[ExportOptions]
@@ -51,12 +51,12 @@ class RecordExports(Endpoints):
         A column with a value that does not fit its type stays text. With `on_misfit="null"`,
         such cells are null, and listed under `misfits` in the column's metadata.
         """
-        target = outputs.Target(None, Selection.of(options), on_misfit=on_misfit)
-        return await outputs.to_table(self._api, target)
+        target = destinations.Target(None, Selection.of(options), on_misfit=on_misfit)
+        return await destinations.to_table(self._api, target)
 
     async def export_tables(
         self, *, on_misfit: OnMisfit = "text", **options: Unpack[ExportOptions]
     ) -> dict[str, "pyarrow.Table"]:
         """One such table for each instrument, with its keys and the rows where it applies."""
-        target = outputs.Target(None, Selection.of(options), on_misfit=on_misfit)
-        return await outputs.to_tables(self._api, target)
+        target = destinations.Target(None, Selection.of(options), on_misfit=on_misfit)
+        return await destinations.to_tables(self._api, target)

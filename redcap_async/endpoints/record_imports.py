@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Literal
 
-from redcap_async.bulk import importing
-from redcap_async.bulk.arguments import one_of
-from redcap_async.bulk.import_options import ImportOptions, Overwrite, overwrites
+from redcap_async.arguments import one_of
 from redcap_async.dictionary.values import DateFormat
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.files.reading import StrPath
 from redcap_async.files.source import RecordSource, Source
+from redcap_async.imports import import_run
+from redcap_async.imports.import_options import ImportOptions, Overwrite, overwrites
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection
 
 
@@ -48,7 +48,7 @@ class RecordImports(Endpoints):
         )
         rows = Source(source, encoding=encoding, sheet=sheet)
         journal = None if checkpoint is None else Path(checkpoint)
-        return await importing.run_import(self._api, rows, options, journal, progress)
+        return await import_run.run_import(self._api, rows, options, journal, progress)
 
     async def validate_records(
         self,
@@ -67,4 +67,4 @@ class RecordImports(Endpoints):
             date_format=date_format,
         )
         rows = Source(source, encoding=encoding, sheet=sheet)
-        return await importing.validate(self._api, rows, options)
+        return await import_run.validate(self._api, rows, options)

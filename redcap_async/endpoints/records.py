@@ -1,6 +1,6 @@
 """Deleting, renaming, naming and randomizing records."""
 
-from redcap_async.bulk.arguments import (
+from redcap_async.arguments import (
     Name,
     Names,
     instance_of,
@@ -8,7 +8,7 @@ from redcap_async.bulk.arguments import (
     names_of,
     optional_name,
 )
-from redcap_async.bulk.design import next_record_name
+from redcap_async.bulk.design_reading import next_record_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import ApiError, BadReplyError, InputError
 from redcap_async.formats.json import load_json

@@ -4,10 +4,10 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager
 from typing import Literal, TypedDict, Unpack
 
-from redcap_async.bulk.arguments import Name, check_keywords, name_of, one_of
+from redcap_async.arguments import Name, check_keywords, name_of, one_of
 from redcap_async.bulk.scheduler import flattened
-from redcap_async.bulk.selection import Delimiter, RawOrLabel, delimiter_of, is_label
 from redcap_async.endpoints.base import Endpoints
+from redcap_async.exports.selection import Delimiter, RawOrLabel, delimiter_of, is_label
 from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import reading

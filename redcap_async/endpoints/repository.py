@@ -1,6 +1,6 @@
 """The project's File Repository."""
 
-from redcap_async.bulk.arguments import Name, name_of, optional_name
+from redcap_async.arguments import Name, name_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.downloads import check_attachment, fetch_file, save_file
 from redcap_async.endpoints.files import FileName, attachment, upload_of

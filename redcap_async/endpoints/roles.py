@@ -1,6 +1,6 @@
 """User roles, and who has them."""
 
-from redcap_async.bulk.arguments import Names
+from redcap_async.arguments import Names
 from redcap_async.endpoints.base import Endpoints, Items
 from redcap_async.transport.api import reading
 from redcap_async.types import Role, RoleAssignment

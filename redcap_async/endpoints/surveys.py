@@ -1,6 +1,6 @@
 """Survey links, codes and participants."""
 
-from redcap_async.bulk.arguments import Name, instance_of, name_of, optional_name
+from redcap_async.arguments import Name, instance_of, name_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.transport.api import Call, reading
 from redcap_async.types import Participant

@@ -9,7 +9,7 @@ from urllib.parse import quote, urlencode
 
 import orjson
 
-from redcap_async.bulk.arguments import name_of
+from redcap_async.arguments import name_of
 from redcap_async.errors import AuthenticationError, BadReplyError, InputError, RedcapError
 from redcap_async.openclinica import failures
 from redcap_async.openclinica.tokens import Tokens

@@ -10,7 +10,7 @@ from typing import IO, TypedDict, TypeVar, Unpack
 
 import anyio
 
-from redcap_async.bulk.arguments import check_keywords
+from redcap_async.arguments import check_keywords
 from redcap_async.bulk.scheduler import flattened, in_order
 from redcap_async.errors import BadReplyError, InputError
 from redcap_async.files.atomic import Draft, drafting

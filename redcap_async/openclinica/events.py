@@ -3,7 +3,7 @@
 from datetime import date
 from typing import TypedDict
 
-from redcap_async.bulk.arguments import name_of
+from redcap_async.arguments import name_of
 from redcap_async.files.source import RecordSource, Source
 from redcap_async.openclinica.api import Call, Endpoints, json_body, place
 from redcap_async.openclinica.bulk_csv import bulk_body

@@ -10,7 +10,7 @@ from typing import IO
 
 from anyio import to_thread
 
-from redcap_async.bulk.arguments import Names, instance_of, optional_names
+from redcap_async.arguments import Names, instance_of, optional_names
 from redcap_async.errors import InputError, JobIncompleteError, RedcapError
 from redcap_async.files.reading import StrPath, blocks, opened
 from redcap_async.files.uploads import uploading

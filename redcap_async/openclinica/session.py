@@ -5,7 +5,7 @@ from typing import Self
 
 import httpx
 
-from redcap_async.bulk.arguments import name_of
+from redcap_async.arguments import name_of
 from redcap_async.errors import InputError
 from redcap_async.openclinica.api import Api, hide_participants
 from redcap_async.openclinica.clinical import ClinicalReads

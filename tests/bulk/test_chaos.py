@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from redcap_async.bulk.fetching import Fetcher
-from redcap_async.bulk.sending import Sender
+from redcap_async.exports.batch_fetching import Fetcher
+from redcap_async.imports.batch_sending import Sender
 from tests import chaos
 
 SEEDS = range(48)

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from redcap_async.bulk.arguments import one_of
-from redcap_async.bulk.selection import batch_size_of
+from redcap_async.arguments import batch_size_of, one_of
 from redcap_async.dictionary.values import DateFormat
 
 # PyCap's words are accepted, since "normal" would otherwise count as true and erase data.

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 
 from anyio import to_thread
 
-from redcap_async.bulk.arguments import one_of
-from redcap_async.bulk.design import read_dictionary
-from redcap_async.bulk.exporting import Export
+from redcap_async.arguments import one_of
+from redcap_async.bulk.design_reading import read_dictionary
 from redcap_async.bulk.scheduler import flattened
-from redcap_async.bulk.selection import Selection
 from redcap_async.errors import BadReplyError, InputError, warn
+from redcap_async.exports.export_run import Export
+from redcap_async.exports.selection import Selection
 from redcap_async.files.atomic import Draft, drafting
 from redcap_async.files.sinks import Layout, OnMisfit, Sink, TextSink, relabelled, sink_for
 from redcap_async.formats.base import EVENT, Row

@@ -6,8 +6,8 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from redcap_async.bulk.batching import Batch, Encoder
 from redcap_async.errors import ApiError, BadReplyError
+from redcap_async.imports.row_batches import Batch, Encoder
 from redcap_async.reports import Rejection
 
 _ABOUT_EVERY_BATCH = re.compile(

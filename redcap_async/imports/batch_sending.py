@@ -6,12 +6,7 @@ from functools import partial
 import anyio
 from anyio import to_thread
 
-from redcap_async.bulk import answers
-from redcap_async.bulk.batching import Batch, Batcher, Encoder, halves, records_of
-from redcap_async.bulk.checkpoint import Checkpoint
-from redcap_async.bulk.design import next_record_name
-from redcap_async.bulk.import_options import ImportOptions
-from redcap_async.bulk.ledger import Ledger
+from redcap_async.bulk.design_reading import next_record_name
 from redcap_async.bulk.progress import Meter
 from redcap_async.errors import (
     ApiError,
@@ -21,6 +16,11 @@ from redcap_async.errors import (
     RequestTimeoutError,
     TooLargeError,
 )
+from redcap_async.imports import receipts
+from redcap_async.imports.checkpoint import Checkpoint
+from redcap_async.imports.import_account import Ledger
+from redcap_async.imports.import_options import ImportOptions
+from redcap_async.imports.row_batches import Batch, Batcher, Encoder, halves, records_of
 from redcap_async.reports import Rejection
 from redcap_async.transport.api import Api, Call, refuse_empty
 from redcap_async.transport.failures import is_about_size
@@ -148,7 +148,7 @@ class Sender:
             if str(answer["success"]).lower() not in ("true", "1"):
                 raise ApiError("REDCap would not start the background import.", status=501)
             return {record: record for record in names}
-        saved = answers.confirmed(answer, list(names.values()), auto=auto)
+        saved = receipts.confirmed(answer, list(names.values()), auto=auto)
         return {record: saved[name] for record, name in names.items() if name in saved}
 
     async def _record(self, batch: Batch, saved: Mapping[str, str], *, auto: bool) -> None:
@@ -158,7 +158,7 @@ class Sender:
         for entry in done:
             self._ledger.save(entry.position, entry.record)
         if auto and self._next_name:
-            self._next_name = answers.name_after(new_ids.values())
+            self._next_name = receipts.name_after(new_ids.values())
         if done:
             self._unclear_in_a_row = 0
         self._doubt([entry for entry in batch if entry.record not in saved])
@@ -206,7 +206,7 @@ class Sender:
             await self._pause("Splitting", batch, error, settle)
             return list(halves(batch))
         if isinstance(error, ApiError) and (
-            isinstance(error, TooLargeError) or answers.concerns_the_data(error)
+            isinstance(error, TooLargeError) or receipts.concerns_the_data(error)
         ):
             return await self._rejected(error, batch, encoder, names)
         raise error
@@ -214,7 +214,7 @@ class Sender:
     async def _rejected(
         self, error: ApiError, batch: Batch, encoder: Encoder, names: Mapping[str, str]
     ) -> list[Batch]:
-        rejections = answers.rejections_in(error, batch, encoder, names)
+        rejections = receipts.rejections_in(error, batch, encoder, names)
         if not rejections:
             if self._options.skip_invalid and len({record.lower() for record in names}) > 1:
                 await self._pause("Splitting", batch, error, 0.0)

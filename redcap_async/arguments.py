@@ -77,3 +77,9 @@ def moment_of(value: Moment | None, argument: str, *, end: bool = False) -> date
             )
         return value
     return datetime.combine(value, time(23, 59, 59) if end else time())
+
+
+def batch_size_of(value: int | None) -> int | None:
+    if value is not None and (not isinstance(value, int) or value < 1):
+        raise InputError("batch_size must be 1 or more, or None to size batches automatically.")
+    return value

@@ -4,9 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import anyio
 
-from redcap_async.bulk.cutting import Cutter
 from redcap_async.bulk.progress import Meter
-from redcap_async.bulk.selection import Requests, Selection
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import (
     BadReplyError,
@@ -15,6 +13,8 @@ from redcap_async.errors import (
     ServerError,
     TooLargeError,
 )
+from redcap_async.exports.id_batches import Cutter
+from redcap_async.exports.selection import Requests, Selection
 from redcap_async.formats.base import ROW_KEYS, Row
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.reports import ExportReport

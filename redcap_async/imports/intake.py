@@ -5,14 +5,14 @@ from contextlib import aclosing
 
 from anyio import to_thread
 
-from redcap_async.bulk.checkpoint import Checkpoint
-from redcap_async.bulk.import_options import ImportOptions
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.normalise import Normaliser
 from redcap_async.dictionary.validator import Validator
 from redcap_async.errors import warn
 from redcap_async.files.source import PieceSize, Source
+from redcap_async.imports.checkpoint import Checkpoint
+from redcap_async.imports.import_options import ImportOptions
 from redcap_async.reports import Rejection
 
 

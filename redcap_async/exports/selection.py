@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypedDict
 
-from redcap_async.bulk.arguments import (
+from redcap_async.arguments import (
     Moment,
     Names,
+    batch_size_of,
     check_keywords,
     moment_of,
     one_of,
@@ -201,9 +202,3 @@ def is_label(value: RawOrLabel, argument: str) -> bool:
 def delimiter_of(value: Delimiter) -> str:
     """The word "tab" crashes some REDCap versions, and the character works on all."""
     return "\t" if value == "tab" else one_of(value, "csv_delimiter", *DELIMITERS)
-
-
-def batch_size_of(value: int | None) -> int | None:
-    if value is not None and (not isinstance(value, int) or value < 1):
-        raise InputError("batch_size must be 1 or more, or None to size batches automatically.")
-    return value

@@ -5,14 +5,14 @@ from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from itertools import pairwise
 
-from redcap_async.bulk.columns import Columns
-from redcap_async.bulk.cutting import Cutter
-from redcap_async.bulk.fetching import Fetcher
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.scheduler import in_order
-from redcap_async.bulk.selection import Requests, Selection
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import RequestTimeoutError, TooLargeError, warn
+from redcap_async.exports.batch_fetching import Fetcher
+from redcap_async.exports.column_alignment import Columns
+from redcap_async.exports.id_batches import Cutter
+from redcap_async.exports.selection import Requests, Selection
 from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
 from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser

@@ -16,14 +16,14 @@ import anyio
 import orjson
 from anyio import to_thread
 
-from redcap_async.bulk import manifest
-from redcap_async.bulk.outputs import Target, to_file
-from redcap_async.bulk.selection import ExportOptions, Selection
 from redcap_async.client import AsyncRedcap
 from redcap_async.errors import ExportIncompleteError, InputError, StorageError
+from redcap_async.exports.destinations import Target, to_file
+from redcap_async.exports.selection import ExportOptions, Selection
 from redcap_async.files.atomic import drafting, safe_name
 from redcap_async.files.reading import StrPath
 from redcap_async.files.sinks import OnMisfit
+from redcap_async.projects import manifest
 from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
 from redcap_async.transport.api import Api, reading
 from redcap_async.transport.channel import Channel

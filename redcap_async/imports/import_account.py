@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from redcap_async.bulk.batching import Entry
+from redcap_async.imports.row_batches import Entry
 from redcap_async.reports import ImportReport, Rejection
 
 

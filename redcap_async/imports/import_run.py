@@ -10,19 +10,19 @@ import anyio
 from anyio import to_thread
 from anyio.abc import TaskGroup
 
-from redcap_async.bulk.batching import Batch, Batcher, Encoder, Entry
-from redcap_async.bulk.checkpoint import Checkpoint, State
-from redcap_async.bulk.design import read_design
-from redcap_async.bulk.import_options import ImportOptions
-from redcap_async.bulk.intake import Intake
-from redcap_async.bulk.ledger import Ledger, by_row
+from redcap_async.bulk.design_reading import read_design
 from redcap_async.bulk.progress import Meter
-from redcap_async.bulk.sending import Sender
-from redcap_async.bulk.summary import summary
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
 from redcap_async.errors import ImportIncompleteError, InputError
 from redcap_async.files.source import Source
+from redcap_async.imports.batch_sending import Sender
+from redcap_async.imports.checkpoint import Checkpoint, State
+from redcap_async.imports.failure_summary import summary
+from redcap_async.imports.import_account import Ledger, by_row
+from redcap_async.imports.import_options import ImportOptions
+from redcap_async.imports.intake import Intake
+from redcap_async.imports.row_batches import Batch, Batcher, Encoder, Entry
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection
 from redcap_async.transport.api import Api
 from redcap_async.transport.tasks import task_group

@@ -1,0 +1,1 @@
+"""Records out: plan -> cut -> fetch -> account -> deliver. Private."""

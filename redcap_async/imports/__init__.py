@@ -1,0 +1,1 @@
+"""Records in: read -> check -> cut -> send -> account. Private."""
