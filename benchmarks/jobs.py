@@ -138,7 +138,7 @@ def our_file_import(job):
 
 
 def our_table(job):
-    import redcap_async.files.tables  # noqa: F401
+    import redcap_async.files.writers.tables  # noqa: F401
 
     check_frame(job, job.ours(lambda redcap: redcap.export_table()).to_pandas())
 
@@ -146,7 +146,7 @@ def our_table(job):
 def our_parquet(job):
     import pyarrow.parquet as pq
 
-    import redcap_async.files.tables  # noqa: F401
+    import redcap_async.files.writers.tables  # noqa: F401
 
     path = job.folder / "study.parquet"
     job.ours(lambda redcap: redcap.download_records(path))

@@ -33,7 +33,7 @@ from redcap_async.errors import (
     UnreachableError,
 )
 from redcap_async.exports.selection import ExportOptions
-from redcap_async.files.reading import read_odm, read_records
+from redcap_async.files.readers.record_files import read_odm, read_records
 from redcap_async.formats.odm import OdmEntry, OdmItem
 from redcap_async.openclinica import AsyncOpenClinica
 from redcap_async.projects.project_run import export_projects

@@ -1,6 +1,7 @@
 """What is public, what imports what, and what works without the extras."""
 
 import ast
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -102,6 +103,14 @@ def test_imports_point_down():
                     assert target in ("testing", "client", "openclinica", "errors", "types"), path
             if layer in ("dictionary", "formats"):
                 assert top not in ("anyio", "httpx", "os", "pathlib", "tempfile"), path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imports_of(path))
+        for path in (ROOT / "redcap_async").rglob("*.py")
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
 CORE_ONLY = """

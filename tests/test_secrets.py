@@ -110,7 +110,7 @@ async def test_no_error_path_leaks(sandbox, token, redcap, tmp_path, caplog, mon
         secrets = [token, *await openclinica_paths(watch)]
         with monkeypatch.context() as patch:
             patch.setitem(sys.modules, "python_calamine", None)
-            patch.delitem(sys.modules, "redcap_async.files.excel", raising=False)
+            patch.delitem(sys.modules, "redcap_async.files.readers.workbooks", raising=False)
             (tmp_path / "a.xlsx").touch()
             sandbox.faults = Faults()
             await watch(client.import_records(tmp_path / "a.xlsx"))

@@ -8,7 +8,7 @@ from pathlib import Path
 from redcap_async import Rejection
 from redcap_async.cli import terminal
 from redcap_async.cli.running import in_flags
-from redcap_async.files.atomic import drafting
+from redcap_async.files.writers.atomic import drafting
 from redcap_async.formats.csv import defuse_formulas, write_csv
 
 _SHOWN_CAUSES, _SHOWN_ROWS, _SHOWN_LENGTH = 10, 3, 30

@@ -6,8 +6,8 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from redcap_async.errors import BadReplyError
-from redcap_async.files.atomic import drafting, safe_name
-from redcap_async.files.reading import StrPath
+from redcap_async.files.readers.record_files import StrPath
+from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.transport.api import Api, Call
 from redcap_async.transport.reply import Reply
 from redcap_async.types import FileContent, SavedFile

@@ -6,8 +6,8 @@ from dataclasses import replace
 from redcap_async.arguments import Name, instance_of, name_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.downloads import check_attachment, fetch_file, save_file
-from redcap_async.files.reading import StrPath
-from redcap_async.files.uploads import FileSource, uploading
+from redcap_async.files.readers.record_files import StrPath
+from redcap_async.files.readers.uploads import FileSource, uploading
 from redcap_async.transport.api import Call, reading, writing
 from redcap_async.transport.body import Upload
 from redcap_async.transport.failures import judge_attachment

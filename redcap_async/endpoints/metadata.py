@@ -7,7 +7,7 @@ from redcap_async.arguments import Names, optional_name, optional_names
 from redcap_async.dictionary.values import to_text
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import InputError
-from redcap_async.files.source import RecordSource, Source
+from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.transport.api import reading
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
 from redcap_async.types import Field, FieldName

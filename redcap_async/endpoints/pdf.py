@@ -6,7 +6,7 @@ from redcap_async.arguments import Name, check_keywords, instance_of, optional_n
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.downloads import fetch_file, save_file
 from redcap_async.errors import BadReplyError, InputError
-from redcap_async.files.reading import StrPath
+from redcap_async.files.readers.record_files import StrPath
 from redcap_async.transport.api import Call, reading
 from redcap_async.transport.reply import Reply
 from redcap_async.types import FileContent, SavedFile

@@ -6,8 +6,8 @@ from typing import Literal
 from redcap_async.arguments import one_of
 from redcap_async.dictionary.values import DateFormat
 from redcap_async.endpoints.base import Endpoints
-from redcap_async.files.reading import StrPath
-from redcap_async.files.source import RecordSource, Source
+from redcap_async.files.readers.record_files import StrPath
+from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.imports import import_run
 from redcap_async.imports.import_options import ImportOptions, Overwrite, overwrites
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection

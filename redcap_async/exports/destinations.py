@@ -15,8 +15,9 @@ from redcap_async.bulk.scheduler import flattened
 from redcap_async.errors import BadReplyError, InputError, warn
 from redcap_async.exports.export_run import Export
 from redcap_async.exports.selection import Selection
-from redcap_async.files.atomic import Draft, drafting
-from redcap_async.files.sinks import Layout, OnMisfit, Sink, TextSink, relabelled, sink_for
+from redcap_async.files.writers.atomic import Draft, drafting
+from redcap_async.files.writers.sink_choice import sink_for
+from redcap_async.files.writers.sinks import Layout, OnMisfit, Sink, TextSink, relabelled
 from redcap_async.formats.base import EVENT, Row
 from redcap_async.reports import Download
 from redcap_async.transport.api import Api, reading
@@ -120,14 +121,14 @@ async def to_file(api: Api, path: Path, target: Target, export: Export | None = 
 
 
 async def to_table(api: Api, target: Target) -> Any:
-    from redcap_async.files.tables import typed_table
+    from redcap_async.files.writers.tables import typed_table
 
     batches, layout = await _text_batches(api, target)
     return await to_thread.run_sync(typed_table, batches, layout.columns, layout)
 
 
 async def to_tables(api: Api, target: Target) -> dict[str, Any]:
-    from redcap_async.files.tables import tables_by_form
+    from redcap_async.files.writers.tables import tables_by_form
 
     batches, layout = await _text_batches(api, target)
     form_events: dict[str, list[str]] | None = None
@@ -173,7 +174,7 @@ async def _put(rows: list[Row], sink: Sink, draft: Draft) -> None:
 
 
 async def _text_batches(api: Api, target: Target) -> tuple[list[Any], Layout]:
-    from redcap_async.files.tables import text_batch
+    from redcap_async.files.writers.tables import text_batch
 
     export = await target.plan(api)
 

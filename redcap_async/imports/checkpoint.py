@@ -24,7 +24,7 @@ from typing import Any
 import orjson
 
 from redcap_async.errors import InputError
-from redcap_async.files.source import PieceSize
+from redcap_async.files.readers.source import PieceSize
 from redcap_async.formats.base import Row
 from redcap_async.transport.reply import storage_errors
 

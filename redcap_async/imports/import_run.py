@@ -15,7 +15,7 @@ from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
 from redcap_async.errors import ImportIncompleteError, InputError
-from redcap_async.files.source import Source
+from redcap_async.files.readers.source import Source
 from redcap_async.imports.batch_sending import Sender
 from redcap_async.imports.checkpoint import Checkpoint, State
 from redcap_async.imports.failure_summary import summary

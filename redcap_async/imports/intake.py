@@ -10,7 +10,7 @@ from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.normalise import Normaliser
 from redcap_async.dictionary.validator import Validator
 from redcap_async.errors import warn
-from redcap_async.files.source import PieceSize, Source
+from redcap_async.files.readers.source import PieceSize, Source
 from redcap_async.imports.checkpoint import Checkpoint
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.reports import Rejection

@@ -13,8 +13,8 @@ import anyio
 from redcap_async.arguments import check_keywords
 from redcap_async.bulk.scheduler import flattened, in_order
 from redcap_async.errors import BadReplyError, InputError
-from redcap_async.files.atomic import Draft, drafting
-from redcap_async.files.reading import StrPath
+from redcap_async.files.readers.record_files import StrPath
+from redcap_async.files.writers.atomic import Draft, drafting
 from redcap_async.formats import odm_subjects
 from redcap_async.formats.base import Parser
 from redcap_async.formats.odm import OdmEntry, OdmItem, OdmWalker

@@ -12,8 +12,8 @@ from anyio import to_thread
 
 from redcap_async.arguments import Names, instance_of, optional_names
 from redcap_async.errors import InputError, JobIncompleteError, RedcapError
-from redcap_async.files.reading import StrPath, blocks, opened
-from redcap_async.files.uploads import uploading
+from redcap_async.files.readers.record_files import StrPath, blocks, opened
+from redcap_async.files.readers.uploads import uploading
 from redcap_async.formats.base import parse
 from redcap_async.formats.odm import OdmItem
 from redcap_async.formats.odm_subjects import SubjectParser

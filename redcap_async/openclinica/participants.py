@@ -4,7 +4,7 @@ from itertools import count
 from typing import TypedDict
 
 from redcap_async.errors import warn
-from redcap_async.files.source import RecordSource, Source
+from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.openclinica.api import Call, Endpoints, json_body, place
 from redcap_async.openclinica.bulk_csv import bulk_body
 from redcap_async.openclinica.checks import checked, participant_problems

@@ -17,7 +17,7 @@ import anyio
 import orjson
 
 from redcap_async.errors import InputError
-from redcap_async.files.atomic import drafting
+from redcap_async.files.writers.atomic import drafting
 
 NAME, VERSION = "manifest.json", 1
 Entry = dict[str, Any]

@@ -20,9 +20,9 @@ from redcap_async.client import AsyncRedcap
 from redcap_async.errors import ExportIncompleteError, InputError, StorageError
 from redcap_async.exports.destinations import Target, to_file
 from redcap_async.exports.selection import ExportOptions, Selection
-from redcap_async.files.atomic import drafting, safe_name
-from redcap_async.files.reading import StrPath
-from redcap_async.files.sinks import OnMisfit
+from redcap_async.files.readers.record_files import StrPath
+from redcap_async.files.writers.atomic import drafting, safe_name
+from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.projects import manifest
 from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
 from redcap_async.transport.api import Api, reading

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import redcap_async as ra
-from redcap_async.files import xlsx
+from redcap_async.files.writers import xlsx
 from tests.support import (
     BASELINE,
     PROJECTS,

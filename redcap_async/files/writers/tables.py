@@ -9,7 +9,7 @@ from anyio import to_thread
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.types import READERS, Kind, kind_of
 from redcap_async.errors import needs_extra, warn
-from redcap_async.files.sinks import Layout, Sink
+from redcap_async.files.writers.sinks import Layout, Sink
 from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
 from redcap_async.transport.tasks import breathe
 

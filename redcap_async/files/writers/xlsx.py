@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterable
 
 from redcap_async.errors import LimitError, needs_extra
-from redcap_async.files.sinks import Sink
+from redcap_async.files.writers.sinks import Sink
 from redcap_async.formats.base import Row
 
 with needs_extra("tables"):

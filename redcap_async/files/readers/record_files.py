@@ -12,9 +12,9 @@ from typing import IO, Any
 
 from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError
-from redcap_async.files.delimited import DelimitedFile
-from redcap_async.files.frames import parquet_rows
-from redcap_async.files.grid import NumberedRow, rows_of
+from redcap_async.files.readers.delimited import DelimitedFile
+from redcap_async.files.readers.frames import parquet_rows
+from redcap_async.files.readers.grid import NumberedRow, rows_of
 from redcap_async.formats.base import MAX_CELL, Row, cell_too_long, parse
 from redcap_async.formats.json import JsonParser, exact_decoder
 from redcap_async.formats.odm import OdmItem, OdmWalker
@@ -71,7 +71,7 @@ class RecordFile:
         suffix = self.path.suffix.lower()
         with opened(self.path) as file:
             if suffix in (".xlsx", ".xls", ".xlsm"):
-                from redcap_async.files.excel import sheet_lines
+                from redcap_async.files.readers.workbooks import sheet_lines
 
                 lines = sheet_lines(file, self.sheet, self.id_column)
                 yield from rows_of(lines, self.id_column, unit="Row")

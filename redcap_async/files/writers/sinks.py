@@ -146,21 +146,3 @@ class OdmSink(Sink):
 def relabelled(rows: list[Row], headers: Sequence[str]) -> list[Row]:
     names = unique_names(headers)
     return [dict(zip(names, row.values(), strict=True)) for row in rows]
-
-
-def sink_for(suffix: str) -> type[Sink]:
-    if suffix == ".parquet":
-        from redcap_async.files.tables import ParquetSink
-
-        return ParquetSink
-    if suffix == ".xlsx":
-        from redcap_async.files.xlsx import XlsxSink
-
-        return XlsxSink
-    sinks = {".csv": CsvSink, ".json": JsonSink, ".jsonl": JsonLinesSink, ".xml": OdmSink}
-    if suffix not in sinks:
-        raise InputError(
-            f"There is no download format {suffix!r}. "
-            "Use .csv, .json, .jsonl, .xml, .parquet or .xlsx."
-        )
-    return sinks[suffix]

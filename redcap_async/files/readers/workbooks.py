@@ -6,7 +6,7 @@ from itertools import islice
 from typing import IO, Any
 
 from redcap_async.errors import InputError, needs_extra, warn
-from redcap_async.files.grid import SAMPLE_LINES, Line, filled, header_score
+from redcap_async.files.readers.grid import SAMPLE_LINES, Line, filled, header_score
 
 with needs_extra("tables"):
     from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
 
 from redcap_async.errors import InputError, needs_extra
-from redcap_async.files.grid import check_names
+from redcap_async.files.readers.grid import check_names
 
 _SLICE_CELLS = 20_000
 

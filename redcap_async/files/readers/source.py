@@ -18,8 +18,8 @@ from typing import Any, NamedTuple, Protocol
 from anyio import to_thread
 
 from redcap_async.errors import InputError
-from redcap_async.files.frames import frame_reader
-from redcap_async.files.reading import DELIMITED, XML, RecordFile, StrPath
+from redcap_async.files.readers.frames import frame_reader
+from redcap_async.files.readers.record_files import DELIMITED, XML, RecordFile, StrPath
 from redcap_async.transport.tasks import breathe
 
 

@@ -9,7 +9,7 @@ from typing import IO
 
 from anyio import to_thread
 
-from redcap_async.files.reading import StrPath, unreadable
+from redcap_async.files.readers.record_files import StrPath, unreadable
 from redcap_async.transport.body import Upload
 from redcap_async.transport.reply import spool, storage_errors
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import chain
 
 from redcap_async.errors import InputError
-from redcap_async.files.grid import SAMPLE_LINES, Line, filled, find_header, header_score
+from redcap_async.files.readers.grid import SAMPLE_LINES, Line, filled, find_header, header_score
 from redcap_async.formats.csv import DELIMITERS, CellReader
 from redcap_async.formats.text import TextDecoder
 

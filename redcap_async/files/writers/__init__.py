@@ -1,0 +1,1 @@
+"""Rows out: a sink for the format -> a private draft -> the finished file. Private."""
