@@ -1,15 +1,14 @@
 """Runs jobs concurrently and hands over their results in order."""
 
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import anyio
 from anyio.abc import TaskGroup
 
-from redcap_async.errors import InputError
 from redcap_async.transport.tasks import task_group
 
 J = TypeVar("J")
@@ -85,51 +84,9 @@ async def in_order(
         try:
             yield results
         finally:
-            results.stop(_closed())
             group.cancel_scope.cancel()
 
 
 async def gather(*calls: Callable[[], Awaitable[Any]]) -> list[Any]:
     async with in_order(calls, lambda call, _: call(), ahead=len(calls)) as results:
         return [result async for result in results]
-
-
-@asynccontextmanager
-async def flattened(lists: AsyncGenerator[list[T], None]) -> AsyncIterator[AsyncIterator[T]]:
-    """The items of each list in turn."""
-    items = _Items(lists)
-    async with aclosing(lists):
-        try:
-            yield items
-        finally:
-            items.stop(_closed())
-
-
-def _closed() -> InputError:
-    return InputError("The stream is closed. Read it inside its `async with` block.")
-
-
-class _Items(Generic[T]):
-    def __init__(self, lists: AsyncIterator[list[T]]) -> None:
-        self._lists = lists
-        self._items: list[T] = []
-        self._error: Exception | None = None
-
-    def __aiter__(self) -> "_Items[T]":
-        return self
-
-    async def __anext__(self) -> T:
-        while not self._items:
-            if self._error:  # a failed generator would go on to report a clean end
-                raise self._error
-            try:
-                self._items = (await anext(self._lists))[::-1]
-            except Exception as error:
-                self._error = error
-            except BaseException:
-                self._error = InputError("A read of this stream was cancelled. Start it again.")
-                raise
-        return self._items.pop()
-
-    def stop(self, error: Exception) -> None:
-        self._items, self._error = [], error

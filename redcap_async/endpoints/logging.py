@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from typing import Any, Literal, TypedDict, Unpack
 
 from redcap_async.arguments import Moment, Name, check_keywords, moment_of, optional_name
-from redcap_async.bulk.scheduler import flattened
+from redcap_async.bulk.streams import Stream
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, RequestTimeoutError, TooLargeError
 from redcap_async.formats.json import JsonRowParser
@@ -60,7 +60,8 @@ class Logging(Endpoints):
         }
         begin = moment_of(options.get("begin_time"), "begin_time")
         end = moment_of(options.get("end_time"), "end_time", end=True)
-        return flattened(_entries(self._api, filters, _Window(begin, end)))
+        entries = _entries(self._api, filters, _Window(begin, end))
+        return Stream(self._api.channel.tasks, lambda: aclosing(entries))
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """Saved reports."""
 
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, aclosing
 from typing import Literal, TypedDict, Unpack
 
 from redcap_async.arguments import Name, check_keywords, name_of, one_of
-from redcap_async.bulk.scheduler import flattened
+from redcap_async.bulk.streams import Stream
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.exports.selection import Delimiter, RawOrLabel, delimiter_of, is_label
 from redcap_async.formats.csv import CsvParser
@@ -49,4 +49,5 @@ class Reports(Endpoints):
             csvDelimiter=delimiter if as_csv else None,
             decimalCharacter=mark,
         )
-        return flattened(self._api.stream(call, CsvParser() if as_csv else JsonRowParser()))
+        rows = self._api.stream(call, CsvParser() if as_csv else JsonRowParser())
+        return Stream(self._api.channel.tasks, lambda: aclosing(rows))

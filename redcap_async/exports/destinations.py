@@ -1,7 +1,7 @@
 """Where an export goes: a list, a stream, a file or a table."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, aclosing, asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from anyio import to_thread
 
 from redcap_async.arguments import one_of
 from redcap_async.bulk.design_reading import read_dictionary
-from redcap_async.bulk.scheduler import flattened
+from redcap_async.bulk.streams import Stream
 from redcap_async.errors import BadReplyError, InputError, warn
 from redcap_async.exports.export_run import Export
 from redcap_async.exports.selection import Selection
@@ -94,8 +94,12 @@ async def to_list(api: Api, selection: Selection) -> list[Row]:
     return rows
 
 
+def to_stream(api: Api, selection: Selection) -> Stream[Row]:
+    return Stream(api.channel.tasks, partial(_named_batches, api, selection))
+
+
 @asynccontextmanager
-async def to_stream(api: Api, selection: Selection) -> AsyncIterator[AsyncIterator[Row]]:
+async def _named_batches(api: Api, selection: Selection) -> AsyncIterator[AsyncIterator[list[Row]]]:
     export = await Export.plan(api, selection)
 
     async def named(batches: AsyncIterator[list[Row]]) -> AsyncGenerator[list[Row], None]:
@@ -109,8 +113,8 @@ async def to_stream(api: Api, selection: Selection) -> AsyncIterator[AsyncIterat
             yield rows
             del rows
 
-    async with export.batches() as batches, flattened(named(batches)) as rows:
-        yield rows
+    async with export.batches() as batches, aclosing(named(batches)) as lists:
+        yield lists
 
 
 async def to_file(api: Api, path: Path, target: Target, export: Export | None = None) -> Download:

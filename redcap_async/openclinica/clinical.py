@@ -11,7 +11,8 @@ from typing import IO, TypedDict, TypeVar, Unpack
 import anyio
 
 from redcap_async.arguments import check_keywords
-from redcap_async.bulk.scheduler import flattened, in_order
+from redcap_async.bulk.scheduler import in_order
+from redcap_async.bulk.streams import Stream
 from redcap_async.errors import BadReplyError, InputError
 from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.atomic import Draft, drafting
@@ -80,21 +81,22 @@ class ClinicalReads(Participants):
                 await self._fetch(study, options, kind, draft.file)
         return Path(path)
 
-    @asynccontextmanager
-    async def _stream(
-        self, study: str, options: ReadOptions, kind: type[T]
-    ) -> AsyncIterator[AsyncIterator[T]]:
+    def _stream(self, study: str, options: ReadOptions, kind: type[T]) -> Stream[T]:
         async def chosen(
             lists: AsyncIterator[list[OdmItem | OdmEntry]],
         ) -> AsyncGenerator[list[T], None]:
             async for found in lists:
                 yield [one for one in found if isinstance(one, kind)]
 
-        async with (
-            self._parsed(study, options, OdmWalker) as lists,
-            flattened(chosen(lists)) as stream,
-        ):
-            yield stream
+        @asynccontextmanager
+        async def opened() -> AsyncIterator[AsyncIterator[list[T]]]:
+            async with (
+                self._parsed(study, options, OdmWalker) as lists,
+                aclosing(chosen(lists)) as wanted,
+            ):
+                yield wanted
+
+        return Stream(self._api.channel.tasks, opened)
 
     @asynccontextmanager
     async def _parsed(

@@ -16,6 +16,7 @@ from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
 from redcap_async.transport.retry import Attempts, RetryPolicy, logger
 from redcap_async.transport.slots import Slots
+from redcap_async.transport.tasks import Tasks
 
 T = TypeVar("T")
 Reader = Callable[[Reply], Awaitable[T]]
@@ -44,6 +45,7 @@ class Channel:
         self.pool = pool
         self.retry = retry
         self.slots = Slots(concurrency)
+        self.tasks = Tasks()
         self.host = host_of(url)
         self.host.join(self)
         self._window = self.host.logins if logins else self.host.requests
@@ -53,7 +55,10 @@ class Channel:
     async def close(self) -> None:
         self._closed = True
         self.host.leave(self)
-        await self.pool.close()
+        try:
+            await self.tasks.stop()
+        finally:
+            await self.pool.close()
 
     async def send(self, request: Request, read: Reader[T]) -> T:
         """`read` runs inside the retry loop, so a reply that it refuses is asked for again."""

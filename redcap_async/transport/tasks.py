@@ -1,9 +1,13 @@
 """Being a good citizen of the caller's event loop."""
 
-from collections.abc import AsyncIterator
+import asyncio
+import contextvars
+import importlib
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 import anyio
+import sniffio
 from anyio.abc import TaskGroup
 
 
@@ -23,3 +27,68 @@ async def task_group() -> AsyncIterator[TaskGroup]:
     except BaseExceptionGroup as errors:
         first = errors.exceptions[0]
     raise first  # outside the handler, so the group is not its context
+
+
+class Task:
+    """Work that runs outside the caller's cancel scopes. It must catch its own errors."""
+
+    def __init__(self, work: Callable[[], Awaitable[None]], running: set["Task"]) -> None:
+        self.done = anyio.Event()
+        self._scope = anyio.CancelScope()
+        self._running = running
+        if sniffio.current_async_library() == "trio":
+            spawn = importlib.import_module("trio").lowlevel.spawn_system_task
+            spawn(self._run_on_trio, work, context=contextvars.copy_context())
+        else:
+            # A callback, because a task that is cancelled before it starts never runs its body.
+            self._native = asyncio.create_task(self._run(work))
+            self._native.add_done_callback(lambda _: self._ended())
+        running.add(self)
+
+    async def stop(self) -> None:
+        await _stop([self])
+
+    async def _run(self, work: Callable[[], Awaitable[None]]) -> None:
+        with self._scope:
+            await work()
+
+    async def _run_on_trio(self, work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await self._run(work)
+        finally:
+            self._ended()
+
+    def _ended(self) -> None:
+        self._running.discard(self)
+        self.done.set()
+
+
+class Tasks:
+    """Tasks that their owner ends, from any task and at any time.
+
+    A task group cannot do that. Held while the caller's own generator yields, or closed from
+    another task, it cancels the caller.
+    """
+
+    def __init__(self) -> None:
+        self._running: set[Task] = set()
+
+    def start(self, work: Callable[[], Awaitable[None]]) -> Task:
+        return Task(work, self._running)
+
+    async def wait(self) -> None:
+        while self._running:
+            await next(iter(self._running)).done.wait()
+
+    async def stop(self) -> None:
+        await _stop(list(self._running))
+
+
+async def _stop(tasks: list[Task]) -> None:
+    # With nothing left there is no await, so this also works while the loop shuts down.
+    if running := [task for task in tasks if not task.done.is_set()]:
+        for task in running:
+            task._scope.cancel()
+        with anyio.CancelScope(shield=True):
+            for task in running:
+                await task.done.wait()
