@@ -23,7 +23,7 @@ from redcap_async.transport import failures
 from redcap_async.transport.body import encode_form
 from redcap_async.transport.channel import Channel, Reader
 from redcap_async.transport.reply import Reply, parse_pieces, parse_spool, spool
-from redcap_async.transport.request import Judge, Request
+from redcap_async.transport.request import Request
 from redcap_async.transport.slots import Slots
 
 T = TypeVar("T")
@@ -40,7 +40,9 @@ class Call:
     idempotent: bool
     writes: bool
     splittable: bool = False
-    judge: Judge = failures.judge_redcap
+    judge: Callable[[int, Mapping[str, str], bytes, failures.Sent], RedcapError | None] = (
+        failures.judge_redcap
+    )
     query: str | None = None
     multipart: bool = False
     before_send: Callable[[], None] | None = None
@@ -83,7 +85,7 @@ class Api:
         body = encode_form(params, multipart=call.multipart)
 
         def judge(status: int, headers: Mapping[str, str], content: bytes) -> RedcapError | None:
-            error = call.judge(status, headers, content)
+            error = call.judge(status, headers, content, call.params.values())
             standing.accepted |= error is None
             return error and self._explain(error, standing, body.size)
 

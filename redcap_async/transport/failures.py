@@ -3,7 +3,7 @@
 import html
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import partial
@@ -21,6 +21,10 @@ from redcap_async.errors import (
     ServerError,
     TooLargeError,
 )
+from redcap_async.transport.echoes import is_table, says
+
+# The request's values, which an error may quote.
+Sent = Collection[object]
 
 _PAGE = re.compile(
     r"(?:<\?xml[^>]*>\s*)?<(?:!doctype html|!--|html|head|body|meta|title|script|style|link|div"
@@ -38,19 +42,25 @@ _FATAL_TAIL = re.compile(
     re.DOTALL,
 )
 _NO_RIGHT = re.compile(
-    r"Insufficient user privileges|You do not have .*(?:privileges|permission|rights)"
+    r"Insufficient user privileges|You (do not have .{0,200}?(?:privileges|permission|rights))"
 )
 
 
-def judge_redcap(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+def judge_redcap(
+    status: int, headers: Mapping[str, str], body: bytes, sent: Sent = ()
+) -> RedcapError | None:
     text = decode(body)
     message = _error_text(text)
     page = is_page(text)
     # In a good reply only the first line can be the server's own words; the rest is data.
     if status == 200 and message is None and not page and not _FATAL.match(text):
-        return None if text.startswith(("[", "{", "<")) else _known(200, text.partition("\n")[0])
-    rejections = message is not None and message.startswith('"')
-    if not rejections and (known := _known(status, message or text)):
+        if text.startswith(("[", "{", "<")):
+            return None
+        known = _known(200, text.partition("\n")[0], sent)
+        return None if not known or is_table(text, headers.get("content-type", "")) else known
+    # Rejections quote values, also where their JSON is cut and cannot be decoded.
+    rejections = message is not None and message.startswith(('"', '{"error":"\\"'))
+    if not rejections and (known := _known(status, message or text, () if page else sent)):
         return known
     if error := judge_http(status, headers, text, message):
         return error
@@ -58,20 +68,24 @@ def judge_redcap(status: int, headers: Mapping[str, str], body: bytes) -> Redcap
         return BadReplyError(f"PHP failed on the server: {brief(text)}")
     if message is None:
         message = text[:2000] or f"HTTP {status} with no text. Check that the URL ends in /api/"
-    return _refusal(status, message)
+    return ApiError(message, status=status) if rejections else _refusal(status, message, sent)
 
 
-def judge_attachment(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+def judge_attachment(
+    status: int, headers: Mapping[str, str], body: bytes, sent: Sent = ()
+) -> RedcapError | None:
     """A file's content may look like anything. The name in its headers marks it as a file."""
     described = headers.get("content-type", "") + ";" + headers.get("content-disposition", "")
     if status == 200 and re.search(r";\s*(?:(?:file)?name\*?=|attachment)", described):
         return None
-    return judge_redcap(status, headers, body)
+    return judge_redcap(status, headers, body, sent)
 
 
-def judge_module(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+def judge_module(
+    status: int, headers: Mapping[str, str], body: bytes, sent: Sent = ()
+) -> RedcapError | None:
     """With status 200 the body is the module's choice, unless REDCap itself is out of order."""
-    error = judge_attachment(status, headers, body)
+    error = judge_attachment(status, headers, body, sent)
     outage = isinstance(error, BannedError | ServerError | TooLargeError)
     return error if status != 200 or outage else None
 
@@ -146,23 +160,24 @@ def is_page(text: str) -> bool:
     return bool(_PAGE.match(text))
 
 
-def _known(status: int, text: str) -> RedcapError | None:
+def _known(status: int, text: str, sent: Sent = ()) -> RedcapError | None:
     """Failures that are told by their words, since their status is 200 or unknown."""
-    if "banned due to suspected abuse" in text:
+    said = partial(says, text, sent=sent)
+    if said("banned due to suspected abuse"):
         return BannedError(
             "REDCap has banned this IP address, most likely for passing its rate limit. Ask an "
             "administrator to lift the ban, and lower requests_per_minute.",
             status=status,
         )
-    if "POST Content-Length of" in text:
+    if said("POST Content-Length of"):
         return TooLargeError("The request is over the server's post_max_size.", status=status)
-    if "ran out of server memory" in text or "Allowed memory size of" in text:
+    if said("ran out of server memory") or said("Allowed memory size of"):
         return out_of_memory("REDCap ran out of server memory. Ask for less at a time.", status)
-    if "Maximum execution time of" in text:
+    if said("Maximum execution time of"):
         return RequestTimeoutError("PHP's time limit stopped the request. Ask for less at a time.")
-    if "multiple browser tabs of the same REDCap page" in text:
+    if said("multiple browser tabs of the same REDCap page"):
         return ServerError("REDCap sent its page about multiple browser tabs.", status=status)
-    if "The hostname (" in text and "combination could not connect" in text:
+    if said("The hostname (") and said("combination could not connect"):
         # The text names the database's host and user, so it is not repeated.
         error = ServerError("REDCap cannot reach its database. Try later.", status=status)
         error._unclear = False
@@ -170,19 +185,18 @@ def _known(status: int, text: str) -> RedcapError | None:
     return None
 
 
-def _refusal(status: int, message: str) -> RedcapError:
-    if not message.startswith('"'):
-        if status == 401 or "do not have permissions to use the API" in message:
-            return AuthenticationError(
-                f"{message}. The token is wrong, revoked, or from another server: "
-                "copy it again from the project's API page.",
-                status=status,
-            )
-        if status == 403 or _NO_RIGHT.search(message):
-            return PermissionDeniedError(
-                f"{message.rstrip('.')}. Ask the project's owner for that right.",
-                status=status,
-            )
+def _refusal(status: int, message: str, sent: Sent) -> RedcapError:
+    if status == 401 or says(message, "do not have permissions to use the API", sent):
+        return AuthenticationError(
+            f"{message}. The token is wrong, revoked, or from another server: "
+            "copy it again from the project's API page.",
+            status=status,
+        )
+    no_right = _NO_RIGHT.search(message)
+    if status == 403 or (no_right and says(message, no_right[1] or no_right[0], sent)):
+        return PermissionDeniedError(
+            f"{message.rstrip('.')}. Ask the project's owner for that right.", status=status
+        )
     if not message:
         return TooLargeError(
             "REDCap sent an empty error, as it does when a request is too large.", status=status

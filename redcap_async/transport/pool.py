@@ -15,6 +15,7 @@ from redcap_async.errors import (
     TransferError,
     UnreachableError,
 )
+from redcap_async.transport.compression import ACCEPTED
 from redcap_async.transport.request import Request
 
 Verify = bool | str | os.PathLike[str] | ssl.SSLContext
@@ -44,7 +45,7 @@ class Pool:
         if self._client is None:
             async with self._making:
                 self._client = self._client or await to_thread.run_sync(self._make_client)
-        headers, body = dict(request.headers), request.body
+        headers, body = {"Accept-Encoding": ACCEPTED, **request.headers}, request.body
         if body:
             headers |= {"Content-Type": body.content_type, "Content-Length": str(body.size)}
         outgoing = self._client.build_request(

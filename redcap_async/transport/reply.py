@@ -11,6 +11,7 @@ from anyio import to_thread
 from redcap_async.errors import BadReplyError, InputError, LimitError, StorageError
 from redcap_async.formats.base import Parser
 from redcap_async.formats.json import load_json
+from redcap_async.transport.compression import decompressed
 from redcap_async.transport.request import Request
 from redcap_async.transport.tasks import breathe
 
@@ -36,7 +37,7 @@ class Reply:
         self.tail = b""
         self._request = request
         self._finish = finish
-        self._stream = response.aiter_bytes()
+        self._stream = decompressed(response, may_be_empty=request.writes)
 
     async def check(self) -> None:
         """Raise the failure that the reply shows, if any."""
@@ -47,7 +48,7 @@ class Reply:
                 raise error
 
     async def close(self) -> None:
-        await self._stream.aclose()  # type: ignore[attr-defined]
+        await self._stream.aclose()
 
     async def pieces(self) -> list[bytes]:
         pieces, size = [], 0
