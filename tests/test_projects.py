@@ -112,7 +112,7 @@ async def test_files_manifest_and_resume(sandbox, tmp_path):
     assert (entry["project_id"], entry["title"], manifest(tmp_path)["format_version"]) == (
         2,
         "Demo study",
-        1,
+        2,
     )
     assert entry["started"] <= entry["finished"]
     assert not any(token in json.dumps(manifest(tmp_path)) for token in tokens.values())
@@ -162,7 +162,7 @@ async def test_names_that_would_escape_or_collide_are_refused(redcap, tmp_path, 
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("content", ['{"name":"an app"}', '{"format_version":2,"projects":{}}'])
+@pytest.mark.parametrize("content", ['{"name":"an app"}', '{"format_version":3,"projects":{}}'])
 async def test_a_foreign_or_newer_manifest_is_left_alone(redcap, tmp_path, content):
     (tmp_path / "manifest.json").write_text(content)
     with pytest.raises(ra.InputError):
@@ -181,3 +181,39 @@ async def test_a_stored_version_1_manifest_resumes(sandbox, token, tmp_path):
         1,
         ["project"],
     )
+
+
+@pytest.mark.parametrize("finished", [0, 2])
+@pytest.mark.parametrize("version", [1, 2])
+async def test_resume_continues_the_latest_run_only(sandbox, tmp_path, finished, version):
+    tokens = {name: await project(sandbox, 1) for name in "abcde"}
+    sessions = {name: sandbox.connect(token) for name, token in tokens.items()}
+    await ra.export_projects(sessions, tmp_path)
+    if version == 1:
+        entries = manifest(tmp_path)["projects"]
+        old = {name: {k: v for k, v in e.items() if k != "run"} for name, e in entries.items()}
+        (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 1, "projects": old}))
+    for redcap in sessions.values():
+        await redcap.import_records(people(2))
+    waiting = asyncio.Event()
+
+    async def hang(form, send):
+        waiting.set()
+        await asyncio.Event().wait()
+
+    stuck = {name: tapped(sandbox, tokens[name], hang)[0] for name in list(tokens)[finished:]}
+    # One server each, so that the stuck ones hold up no other.
+    for redcap in stuck.values():
+        redcap._api.channel.host = ra.transport.host.Host()
+    task = asyncio.create_task(ra.export_projects(sessions | stuck, tmp_path))
+    await waiting.wait()
+    while (
+        sum(entry["records"] == 2 for entry in manifest(tmp_path)["projects"].values()) < finished
+    ):
+        await asyncio.sleep(0.005)
+    task.cancel()
+    await asyncio.wait([task])
+    before = sandbox.traffic.requests
+    report = await ra.export_projects(sessions, tmp_path, resume=True)
+    assert [len(read_csv(done.path)) for done in report.exported.values()] == [2] * 5
+    assert sandbox.traffic.requests - before == finished + 4 * (5 - finished)

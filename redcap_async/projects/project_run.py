@@ -51,7 +51,7 @@ async def export_projects(
     """Write `<name>.<format>` and `<name>.dictionary.json` for each project, and a manifest.
 
     A failure does not stop the others; ExportIncompleteError follows when they have finished.
-    With `resume`, a project whose files still match the manifest is skipped.
+    `resume` continues the latest run: a project that it finished is skipped, if its files match.
     """
     target = Target(f".{format}", Selection.of(options), escape_formulas, on_misfit)
     _check_names(projects, f".{format}")
@@ -59,7 +59,10 @@ async def export_projects(
     with storage_errors(folder):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     apis = {name: session._api for name, session in projects.items()}
-    run = _Run(apis, folder, target, manifest.Manifest(folder), resume)
+    listing = manifest.Manifest(folder)
+    if not resume:
+        await listing.begin_run()
+    run = _Run(apis, folder, target, listing, resume)
     async with task_group() as group:
         for name in apis:
             group.start_soon(run.export, name)
@@ -188,8 +191,8 @@ class _Run:
     async def _still_good(
         self, name: str, about: Mapping[str, Any], path: Path, dictionary: Path
     ) -> Download | None:
-        earlier = self._manifest.projects.get(name, {})
-        if earlier.get("status") != "exported" or any(earlier.get(k) != about[k] for k in about):
+        earlier = self._manifest.exported_in_this_run(name)
+        if not earlier or any(earlier.get(k) != about[k] for k in about):
             return None
         for file, key in ((path, "sha256"), (dictionary, "dictionary_sha256")):
             if await to_thread.run_sync(manifest.sha256_of, file) != earlier[key]:
