@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import date, datetime, time
 from typing import TypeVar
 
-from redcap_async.dictionary.fields import suggest
+from redcap_async.dictionary.spelling import suggest
 from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError
 

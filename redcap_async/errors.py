@@ -104,6 +104,9 @@ class RedirectError(TransferError):
 class BadReplyError(TransferError):
     """The reply was cut, malformed, incomplete, or a web page."""
 
+    # Whether the connection closed before any reply began.
+    _reset = False
+
 
 class ApiError(RedcapError):
     """The server answered with an error, whatever the HTTP status."""

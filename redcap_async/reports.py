@@ -57,8 +57,8 @@ class ImportReport:
 
     @property
     def count(self) -> int:
-        """The number of records saved."""
-        return len(self.ids)
+        """The number of records saved. Ids that differ only in case are one record."""
+        return len({record.lower() for record in self.ids})
 
     def __repr__(self) -> str:
         return (

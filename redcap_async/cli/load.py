@@ -99,7 +99,7 @@ def load(
             problem = {"error": in_flags(failure)} if failure else {}
             terminal.print_json({"count": report.count, **asdict(report), **problem})
         else:
-            _describe(report, dry_run=dry_run, skipping=skip_invalid, rejects=rejects)
+            _describe(report, dry_run=dry_run, advice=correction_advice(report), rejects=rejects)
         if failure:
             terminal.tell(f"Error: {in_flags(failure)} {resume_advice()}")
         if rejects:
@@ -107,6 +107,18 @@ def load(
         if failure or report.unknown:
             return Code.FAILURE
         return Code.REJECTED if report.rejected else Code.SUCCESS
+
+    def correction_advice(report: ImportReport) -> str | None:
+        if not checkpoint and (report.count or report.partial or report.unknown):
+            if auto_number:
+                return "Running it again would double those, so import only the other rows."
+            if not skip_invalid:
+                return 'Correct the file. Take out any saved "new" instances, which would double.'
+        return (
+            None
+            if skip_invalid
+            else "Correct the file, or pass --skip-invalid to save the valid records."
+        )
 
     def resume_advice() -> str:
         if checkpoint:
@@ -138,7 +150,9 @@ def _check_paths(file: Path, rejects: Path | None, checkpoint: Path | None) -> N
         raise InputError("--rejects must name a .csv file in a folder that exists.")
 
 
-def _describe(report: ImportReport, *, dry_run: bool, skipping: bool, rejects: Path | None) -> None:
+def _describe(
+    report: ImportReport, *, dry_run: bool, advice: str | None, rejects: Path | None
+) -> None:
     if report.rejected:
         rejections.show(report.rejected)
         problems = terminal.count(len(report.rejected), "problem")
@@ -148,8 +162,8 @@ def _describe(report: ImportReport, *, dry_run: bool, skipping: bool, rejects: P
         terminal.say("No problems found. " * (not report.rejected) + "Nothing was written.")
         return
     line = f"Saved {terminal.count(report.count, 'record')}."
-    if report.rejected and not skipping:
-        line += " Correct the file, or pass --skip-invalid to save the valid records."
+    if report.rejected and advice:
+        line += f" {advice}"
     terminal.say(line)
     for label, ids in {
         "Partly saved": report.partial,

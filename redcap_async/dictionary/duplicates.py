@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 
 from redcap_async.dictionary.chunk import Chunk
-from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT, Row
+from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
 
 
 class Duplicates:
     """A first reading keeps only hashes of keys. A second compares rows whose key came again."""
 
-    def __init__(self, id_field: str, *, overwrite: bool, eav: bool) -> None:
+    def __init__(self, id_field: str, *, overwrite: bool, eav: bool, events: bool) -> None:
+        self._events = events
         self._id = id_field
         self._overwrite = overwrite
         self._eav = eav
@@ -35,7 +36,7 @@ class Duplicates:
                 continue
             earlier = self._values.setdefault(key, {})
             for name, value in row.items():
-                if (value or self._overwrite) and name != self._id:
+                if (value or self._overwrite) and name != self._id and name not in ROW_KEYS:
                     first, number = earlier.setdefault(name, (value, chunk.numbers[index]))
                     if first != value:
                         yield index, name, number
@@ -48,5 +49,8 @@ class Duplicates:
 
     def _key(self, row: Row) -> tuple[str, ...]:
         get = row.get
-        key = get(self._id, "").lower(), get(EVENT, ""), get(INSTRUMENT, ""), get(INSTANCE, "")
+        instrument, instance = get(INSTRUMENT, ""), get(INSTANCE, "")
+        if instance == "1" and not instrument:  # an event's first instance needs no number
+            instance = ""
+        key = get(self._id, "").lower(), get(EVENT, "") * self._events, instrument, instance
         return (*key, next(reversed(row))) if self._eav else key

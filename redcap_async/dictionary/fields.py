@@ -1,6 +1,5 @@
 """A project's data dictionary, by exported column."""
 
-import difflib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -136,9 +135,3 @@ def parse_choices(text: str) -> dict[str, str]:
 
 def checkbox_column(field: str, code: str) -> str:
     return f"{field}___" + re.sub(r"[^a-z0-9_]", "", re.sub(r"[-.]", "_", code.lower()))
-
-
-def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known name, or nothing."""
-    nearest = difflib.get_close_matches(name.lower(), list(known), n=1)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from redcap_async.dictionary.design import Design
-from redcap_async.dictionary.fields import suggest
+from redcap_async.dictionary.spelling import suggest
 from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT
 
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)

@@ -2,7 +2,8 @@
 
 import re
 
-from redcap_async.dictionary.fields import Dictionary, suggest
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.dictionary.spelling import suggest
 from redcap_async.errors import InputError
 from redcap_async.formats.base import DAG, ROW_KEYS
 

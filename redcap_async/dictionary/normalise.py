@@ -2,7 +2,9 @@
 
 import operator
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from redcap_async.dictionary.chunk import Chunk
@@ -13,7 +15,7 @@ from redcap_async.formats.base import DAG, INSTANCE, ROW_KEYS, Row
 from redcap_async.reports import Rejection
 
 EAV_KEYS = ("record", *ROW_KEYS, DAG)
-_WHOLE = re.compile(r"(\d+)[.,]0+")
+_WHOLE = re.compile(r"([0-9]+)(?:[.,]0+)?")
 
 
 class Normaliser:
@@ -41,6 +43,15 @@ class Normaliser:
         clean = [first, *map(self._row, numbers[1:], rows[1:])]
         self.changed_any = self.changed_any or not all(map(operator.is_, clean, rows))
         return Chunk(numbers, clean, uniform=self._given is shape and not self._eav)
+
+    def id_in(self, row: Any) -> str:
+        """Of a row that may be anything. Blank if there is none."""
+        wanted = "record" if self._eav else self.id_field
+        for name, value in row.items() if isinstance(row, Mapping) else ():
+            if _clean_name(str(name)) == wanted:
+                with suppress(TypeError):
+                    return to_text(value, self._columns.get(self.id_field)).strip()
+        return ""
 
     def _row(self, number: int, source: Any) -> Row:
         if type(source) is not dict:
@@ -70,9 +81,9 @@ class Normaliser:
     def _learn(self, number: int, given: list[Any]) -> None:
         if not all(isinstance(name, str) for name in given):
             raise InputError(f"Row {number} has a cell with no name. Key each value by its field.")
-        names = [name.strip(" \t\r\n\xa0\ufeff").lower() for name in given]
+        names = list(map(_clean_name, given))
         if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
+            twice = Counter(names).most_common(1)[0][0]
             raise InputError(f"Row {number} has two columns named {twice!r}. Remove or rename one.")
         if not self.id_field and names:  # REDCap's own rule: the id comes first
             self.id_field = "record_id" if "record_id" in names else names[0]
@@ -139,6 +150,11 @@ def _is_text(values: Iterable[Any]) -> bool:
     return True
 
 
+def _clean_name(name: str) -> str:
+    return name.strip(" \t\r\n\xa0\ufeff").lower()
+
+
 def _clean_key(key: str, value: str) -> str:
     value = value.strip()
-    return whole[1] if key == INSTANCE and (whole := _WHOLE.fullmatch(value)) else value
+    whole = _WHOLE.fullmatch(value) if key == INSTANCE else None
+    return whole[1].lstrip("0") or "0" if whole else value

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import repeat
 
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.dates import DateRule, date_precision
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.duplicates import Duplicates
-from redcap_async.dictionary.fields import Dictionary, suggest
+from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.keys import damaged_id, key_problems, misplaced
 from redcap_async.dictionary.rules import BadValueError, Rule, plain_rule
+from redcap_async.dictionary.spelling import Speller
 from redcap_async.dictionary.values import DateFormat
 from redcap_async.formats.base import DAG, ROW_KEYS
 from redcap_async.reports import Rejection
@@ -49,7 +51,9 @@ class Validator:
         self._ambiguous: dict[str, Rejection] = {}
         self._refused: set[str] = set()
         self._blank = {"", *dictionary.missing_codes}
-        self._duplicates = Duplicates(self._id, overwrite=overwrite, eav=eav)
+        self._duplicates = Duplicates(
+            self._id, overwrite=overwrite, eav=eav, events=design.longitudinal is not False
+        )
 
     def check(self, chunk: Chunk) -> None:
         columns = _by_column(chunk)
@@ -107,16 +111,18 @@ class Validator:
         elif name != self._id:
             self._rules[name] = plain_rule(column, decimal_comma=self._decimal_comma)
 
+    @cached_property
+    def _speller(self) -> Speller:
+        return Speller([*self._dictionary.columns, *ROW_KEYS, DAG])
+
     def _unknown(self, name: str) -> str:
-        columns = self._dictionary.columns
-        field = name.partition("___")[0]
-        if own := [
-            column.name for column in columns.values() if column.field == field != column.name
-        ]:
+        dictionary, field = self._dictionary, name.partition("___")[0]
+        form = dictionary.forms.get(dictionary.field_forms.get(field, ""), ())
+        if own := [column.name for column in form if column.field == field != column.name]:
             return (
                 f"The checkbox {field!r} has a column of 0 or 1 for each choice: {', '.join(own)}."
             )
-        nearest = suggest(name, [*columns, *ROW_KEYS, DAG])
+        nearest = self._speller.suggest(name)
         return f"The project has no field {name!r}.{nearest} Rename the column or remove it."
 
     def _check_ids(self, chunk: Chunk, ids: Sequence[str]) -> None:

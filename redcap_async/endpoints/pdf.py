@@ -49,3 +49,5 @@ def _call(options: PdfOptions) -> Call:
 def _check(reply: Reply) -> None:
     if b"%PDF" not in reply.head[:1024]:
         raise BadReplyError("The server's reply is not a PDF. Ask for fewer records at a time.")
+    if b" 0 obj" in reply.head and b"%%EOF" not in reply.tail:
+        raise BadReplyError("The server's PDF is cut short. Ask for fewer records at a time.")

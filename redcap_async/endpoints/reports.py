@@ -7,8 +7,8 @@ from typing import Literal, TypedDict, Unpack
 from redcap_async.arguments import Name, check_keywords, name_of, one_of
 from redcap_async.bulk.streams import Stream
 from redcap_async.endpoints.base import Endpoints
+from redcap_async.exports.csv_reports import csv_report
 from redcap_async.exports.selection import Delimiter, RawOrLabel, delimiter_of, is_label
-from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import reading
 
@@ -49,5 +49,5 @@ class Reports(Endpoints):
             csvDelimiter=delimiter if as_csv else None,
             decimalCharacter=mark,
         )
-        rows = self._api.stream(call, CsvParser() if as_csv else JsonRowParser())
+        rows = csv_report(self._api, call) if as_csv else self._api.stream(call, JsonRowParser())
         return Stream(self._api.channel.tasks, lambda: aclosing(rows))

@@ -1,206 +1,224 @@
-"""One batch of an export: fetched, checked against its ids, and mended."""
+"""One batch of an export: fetched, held against the account, and mended."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import anyio
 
 from redcap_async.bulk.progress import Meter
-from redcap_async.dictionary.fields import Dictionary
-from redcap_async.errors import (
-    BadReplyError,
-    ExportIncompleteError,
-    RequestTimeoutError,
-    ServerError,
-    TooLargeError,
+from redcap_async.bulk.size_limit import SizeLimit
+from redcap_async.errors import BadReplyError, RedcapError
+from redcap_async.exports.export_account import (
+    Account,
+    Found,
+    absent_columns,
+    has_doubles,
+    incomplete,
 )
-from redcap_async.exports.id_batches import Cutter
-from redcap_async.exports.selection import Requests, Selection
-from redcap_async.formats.base import ROW_KEYS, Row
+from redcap_async.exports.export_recovery import Situation, Step, next_step
+from redcap_async.exports.export_requests import Requests
+from redcap_async.exports.form_by_form import fetch_by_form
+from redcap_async.exports.id_listing import Lister
+from redcap_async.formats.base import Row
+from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser
-from redcap_async.reports import ExportReport
-from redcap_async.transport.api import Api, Call, refuse_empty
-from redcap_async.transport.failures import is_about_size
+from redcap_async.transport.api import Api, refuse_empty
+from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.reply import Reply, parse_pieces
 from redcap_async.transport.retry import backoff, cause_of, logger
 
-Found = dict[str, list[Row]]
+
+@dataclass(frozen=True, repr=False)
+class _Pending:
+    ids: list[str]
+    as_csv: bool = False
+    by_form: bool = False
+    asked_before: bool = False
+    causes: tuple[Cause, ...] = ()
 
 
 class Fetcher:
     def __init__(
         self,
         api: Api,
-        selection: Selection,
-        dictionary: Dictionary,
         requests: Requests,
-        cutter: Cutter,
+        lister: Lister,
+        account: Account,
+        limit: SizeLimit,
         meter: Meter,
     ) -> None:
         self._api = api
-        self._selection = selection
-        self._dictionary = dictionary
         self._requests = requests
-        self.cutter = cutter
+        self._lister = lister
+        self._account = account
+        self._limit = limit
         self._meter = meter
-        self._id = "record" if selection.eav else dictionary.id_field
 
-    async def fetch(self, ids: list[str], turn: anyio.Event) -> tuple[int, list[Row]]:
-        """How many ids were dealt with, and their rows in the project's order."""
-        found = await self._whole(ids, turn)
-        if missing := [record for record in ids if record not in found]:
-            found |= await self._recover(missing, turn)
-        return len(ids), [row for record in ids for row in found.get(record, ())]
+    async def fetch(self, ids: list[str], turn: anyio.Event) -> tuple[list[str], Found]:
+        found: Found = {}
+        stack = [_Pending(ids, as_csv=self._requests.selection.wire == "csv")]
+        while stack:
+            pending = stack.pop()
+            if len(pending.ids) > self._limit.most:
+                stack += _halves(pending)
+                continue
+            result = await self._ask(pending, turn)
+            if not isinstance(result, Failure):
+                if not (owed := await self._enter(pending, result, found)):
+                    continue
+                causes = pending.causes if len(owed) == len(pending.ids) else ()
+                # Whatever is in doubt is settled over JSON, which cannot be cut unnoticed.
+                pending = replace(pending, ids=owed, as_csv=False, asked_before=True, causes=causes)
+                wait = backoff(self._api.channel.retry, len(causes)) if causes else 0.0
+                owed = [r for r in ids if not self._account.is_whole(r, found.get(r, ()))]
+                result = Failure(incomplete(owed), Cause.SHORT, may_have_acted=False, wait=wait)
+            stack += await self._recover(pending, result)
+        return ids, found
 
-    async def _whole(self, ids: list[str], turn: anyio.Event) -> Found:
-        if len(ids) <= self.cutter.most_records:
+    async def _recover(self, pending: _Pending, failure: Failure) -> list[_Pending]:
+        """What to fetch next, the first last."""
+        causes, count = (*pending.causes, failure.cause), len(pending.ids)
+        step = next_step(
+            Situation(
+                causes=causes,
+                attempts=self._api.channel.retry.attempts,
+                records=count,
+                as_csv=pending.as_csv,
+                by_form=pending.by_form,
+            )
+        )
+        if step is Step.STOP:
+            raise failure.error
+        wait = failure.wait if step is Step.RESEND else 0.0
+        action = {Step.RESEND: "Retrying", Step.SPLIT: "Splitting"}.get(step, "Cutting by form")
+        cause = "a short reply" if failure.cause is Cause.SHORT else cause_of(failure.error)
+        logger.warning(
+            "%s an export of %d records after %s; waiting %.1f s", action, count, cause, wait
+        )
+        self._meter.retried()
+        await anyio.sleep(wait)
+        pending = replace(pending, as_csv=pending.as_csv and failure.cause is not Cause.GARBLED)
+        if step is Step.RESEND:
+            return [replace(pending, causes=causes)]
+        if step is Step.BY_FORM:
+            self._limit.explained()
+            return [replace(pending, by_form=True, as_csv=False, causes=())]
+        if failure.cause is not Cause.SHORT:
+            self._limit.failed(count)
+        return _halves(pending)
+
+    async def _ask(self, pending: _Pending, turn: anyio.Event) -> Found | Failure:
+        requests, id_column = self._requests, self._requests.id_column
+        if pending.by_form:
             try:
-                return await self._confirmed(ids, turn)
-            except (TooLargeError, RequestTimeoutError, ServerError, BadReplyError) as error:
-                # With display_errors off, running out of memory is a bare 500 or a cut body.
-                crashed = getattr(error, "status", 500) == 500 and error._transient
-                if not is_about_size(error) and not (crashed and len(ids) > 1):
-                    raise
-                self._meter.retried()
-                if len(ids) == 1:
-                    logger.warning(
-                        "Fetching 1 record by form, with no wait, after %s", cause_of(error)
-                    )
-                    return await self._by_form(ids[0])
-                self.cutter.most_records = min(self.cutter.most_records, (len(ids) + 1) // 2)
-                logger.warning(
-                    "Splitting an export of %d records, with no wait, after %s",
-                    len(ids),
-                    cause_of(error),
-                )
-        half = (len(ids) + 1) // 2
-        return await self._whole(ids[:half], turn) | await self._whole(ids[half:], turn)
+                return await fetch_by_form(self._api, requests, pending.ids[0])
+            except RedcapError as error:
+                return Failure.of(error, 0.0, sent=True)
 
-    async def _confirmed(self, ids: list[str], turn: anyio.Event) -> Found:
-        """A CSV that was cut cannot say so. Its last record counts only once that is ruled out."""
-        found, last, suspect = await self._once(self._requests.data(ids), ids, turn)
-        if not suspect or last not in found:
-            return found
-        for _ in range(self._api.channel.retry.attempts + 1):
-            logger.info("Fetching 1 record again, with no wait: its CSV may be cut short")
-            again, _, suspect = await self._once(self._requests.data([last]), [last], turn)
-            rows = again.get(last)
-            if rows is None:
-                del found[last]
-                return found
-            if not suspect or rows == found[last]:
-                return found | again
-            found[last] = rows
-        raise BadReplyError('The server\'s CSV keeps arriving cut short. Use wire="json".')
-
-    async def _once(self, call: Call, ids: list[str], turn: anyio.Event) -> tuple[Found, str, bool]:
-        """The rows by id, the last id, and whether that record may be cut short."""
-        is_csv = self._selection.wire == "csv"
-
-        async def read(reply: Reply) -> tuple[list[Row], bool]:
-            if not is_csv:
+        async def read(reply: Reply) -> Found | Failure:
+            if not pending.as_csv:
                 refuse_empty(reply)
             pieces = await reply.pieces()
             await turn.wait()
-            rows = await parse_pieces(self._selection.parser(), pieces)
-            if rows and self._id not in rows[0]:
-                raise BadReplyError("The server's reply has no record id column.")
-            return rows, reply.tail.endswith(b"\n")
-
-        rows, ends_in_newline = await self._api.send(call, read)
-        found: Found = {}
-        for row in rows:
-            found.setdefault(row.get(self._id, ""), []).append(row)
-        last = rows[-1].get(self._id, "") if rows else ""
-        found = {record: found[record] for record in ids if record in found}
-        short = (
-            len(found.get(last, ())) < self.cutter.row_counts.get(last, 0) or self._selection.eav
-        )
-        return found, last, is_csv and (short or not ends_in_newline or len(found) < len(ids))
-
-    async def _recover(self, missing: list[str], turn: anyio.Event) -> Found:
-        found: Found = {}
-        policy = self._api.channel.retry
-        failures, size = 0, len(missing)
-        while failures < max(2, policy.attempts):
-            wait = backoff(policy, failures) if failures else 0.0
-            logger.warning("Fetching %d missing records again in %.1f s", len(missing), wait)
-            self._meter.retried()
-            await anyio.sleep(wait)
-            for start in range(0, len(missing), size):
-                found |= await self._whole(missing[start : start + size], turn)
-            left = [record for record in missing if record not in found]
-            if len(left) == len(missing):
-                # The usual cause is size, so the pieces shrink; only single records can fail.
-                failures, size = failures + (size == 1), max(1, size // 4)
-                left = await self._still_owed(left)
-            if not (missing := left):
-                return found
-            size = min(size, len(missing))
-        raise ExportIncompleteError(
-            f"The server lists {len(missing)} record(s) that it does not send, even when asked "
-            "again; error.report.missing names them. Ask an administrator to check the record "
-            "list cache and PHP's memory limit.",
-            report=ExportReport(missing=missing),
-        )
-
-    async def _still_owed(self, ids: list[str]) -> list[str]:
-        """Without those deleted since the listing, or changed so that they no longer match."""
-        if not (listed := await self._listed(ids)).issuperset(ids):
-            # A server that drops records may drop them from this answer too.
-            listed |= await self._listed(None)
-            owed = [record for record in ids if record in listed]
-            if len(owed) < len(ids):
-                logger.info("%d records were deleted during the export", len(ids) - len(owed))
-            ids = owed
-        if ids and self._selection.eav and not self._selection.is_whole_records:
-            return await self._with_values(ids)
-        return ids
-
-    async def _with_values(self, ids: list[str]) -> list[str]:
-        """In EAV, a record with no value in the chosen fields may have no row at all."""
-        call = self._requests.data(
-            ids, format="json", type="flat", rawOrLabel=None, exportBlankForGrayFormStatus=True
-        )
-        columns, id_field = self._dictionary.columns, self._dictionary.id_field
-        empty: dict[str, bool] = {}
-        for row in await self._api.rows(call):
-            record = str(row.pop(id_field, ""))
-            empty[record] = empty.get(record, True) and all(
-                value == "" or (value == "0" and columns[name].kind == "checkbox")
-                for name, value in row.items()
-                if name in columns
-            )
-        return [record for record in ids if not empty.get(record)]
-
-    async def _listed(self, ids: Sequence[str] | None) -> set[str]:
-        listing = self._api.stream(self._requests.ids(ids), JsonRowParser())
-        return {row.get(self._dictionary.id_field, "") async for rows in listing for row in rows}
-
-    async def _by_form(self, record: str) -> Found:
-        merged: dict[tuple[str, ...], Row] = {}
-        keys = (*ROW_KEYS, "field_name", "value") if self._selection.eav else ROW_KEYS
-        # The id column alone comes first: it has every row, in order.
-        for part in [([], []), *self._parts()]:
-            call = self._requests.data([record], part, format="json")
-            try:
-                rows = [r async for rows in self._api.stream(call, JsonRowParser()) for r in rows]
-            except TooLargeError as error:
-                raise TooLargeError(
-                    f"{error} Even one form of one record is too much: export a few fields or "
-                    "events at a time, or have PHP's memory limit raised.",
-                    status=error.status,
-                ) from None
-            rows = [row for row in rows if row.get(self._id) == record]
-            if not rows and not self._selection.eav:
-                return {}  # dropped or deleted: part of a record must not pass for all of it
+            is_ended = not pending.as_csv or reply.tail.endswith(b"\n")
+            if not is_ended:
+                _drop_half_character(pieces)
+            rows = await parse_pieces(CsvParser() if pending.as_csv else JsonRowParser(), pieces)
+            if rows and id_column not in rows[0]:
+                error = BadReplyError("The server's reply has no record id column.")
+                # One column may be a notice in plain text. A table will be the same next time.
+                cause = Cause.FATAL if len(rows[0]) > 1 else Cause.GARBLED
+                return Failure(error, cause, may_have_acted=False, wait=0.0)
+            found: Found = {}
             for row in rows:
-                merged.setdefault(tuple(row.get(key, "") for key in keys), {}).update(row)
-        blank = {name: "" for row in merged.values() for name in row}
-        return {record: [blank | row for row in merged.values()]} if merged else {}
+                found.setdefault(row.get(id_column, ""), []).append(row)
+            if pending.as_csv and rows:
+                # A CSV cannot say that it was cut, so any sign of that costs its last record.
+                lacks_some = not all(record in found for record in pending.ids)
+                if not is_ended or lacks_some or requests.selection.eav:
+                    del found[rows[-1].get(id_column, "")]
+            return found
 
-    def _parts(self) -> Iterator[tuple[list[str], list[str]]]:
-        for form in self._dictionary.forms:
-            if self._selection.is_whole_records or form in self._requests.forms:
-                yield [], [form]
-            elif own := [f for f in self._requests.fields if self._dictionary.form_of(f) == form]:
-                yield own, []
+        call = requests.data(pending.ids, as_csv=pending.as_csv)
+        result = await self._api.try_once(call, read, len(pending.causes))
+        if not isinstance(result, Failure):
+            self._limit.passed(len(pending.ids))
+        return result
+
+    async def _enter(self, pending: _Pending, arrived: Found, found: Found) -> list[str]:
+        """Keep what arrived. Returns the ids that are still owed."""
+        account = self._account
+
+        def owed_of(ids: Sequence[str]) -> list[str]:
+            return [record for record in ids if not account.is_whole(record, found[record])]
+
+        before = {
+            record: account.places(found[record]) for record in pending.ids if record in found
+        }
+        found |= {record: arrived.get(record, []) for record in pending.ids}
+        if not (owed := owed_of(pending.ids)) or not pending.asked_before:
+            return owed
+        earlier = {record: account.expected(record) for record in owed}
+        now = await self._lister.again(owed, earlier)
+        for record in owed:
+            account.relisted(record, now.get(record, ()))
+            if not now.get(record):
+                found[record] = []
+        owed = owed_of(owed)
+        for record in await self._with_nothing_to_send(owed):
+            account.accept(record, [])
+        for record in owed:
+            if (rows := found[record]) and account.places(rows) == before.get(record):
+                self._accept_if_usual(record, rows, alone=len(pending.ids) == 1)
+        return owed_of(owed)
+
+    def _accept_if_usual(self, record: str, rows: list[Row], *, alone: bool) -> None:
+        """The same rows came twice. Size explains that, unless the record was asked for alone."""
+        account = self._account
+        if has_doubles(rows):
+            return
+        if account.needs_every_row and not absent_columns(self._requests, rows[0]):
+            return
+        account.leaves_out_rows |= alone
+        if account.leaves_out_rows:
+            account.accept(record, rows)
+
+    async def _with_nothing_to_send(self, ids: list[str]) -> list[str]:
+        """In EAV, a record with no value in the chosen fields may have no row at all."""
+        selection, dictionary = self._requests.selection, self._requests.dictionary
+        if not ids or not selection.eav or selection.is_whole_records:
+            return []
+        call = self._requests.data(
+            ids,
+            type="flat",
+            rawOrLabel=None,
+            combineCheckboxOptions=None,
+            exportBlankForGrayFormStatus=True,
+        )
+        rows: dict[str, list[bool]] = {}
+        for row in await self._api.rows(call):
+            record = str(row.pop(dictionary.id_field, ""))
+            rows.setdefault(record, []).append(
+                all(
+                    value == "" or (value == "0" and dictionary.columns[name].kind == "checkbox")
+                    for name, value in row.items()
+                    if name in dictionary.columns
+                )
+            )
+        return [record for record in ids if record in rows and all(rows[record])]
+
+
+def _halves(pending: _Pending) -> list[_Pending]:
+    """The second first, for a stack."""
+    half = (len(pending.ids) + 1) // 2
+    return [
+        replace(pending, ids=ids, causes=()) for ids in (pending.ids[half:], pending.ids[:half])
+    ]
+
+
+def _drop_half_character(pieces: list[bytes]) -> None:
+    """Or a cut would give a warning about invalid bytes."""
+    while pieces and not (last := pieces[-1].rstrip(bytes(range(128, 256)))):
+        pieces.pop()
+    if pieces:
+        pieces[-1] = last

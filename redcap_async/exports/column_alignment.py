@@ -1,6 +1,6 @@
 """Gives every row of an export the same columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from redcap_async.errors import warn
 from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID, Row
@@ -9,7 +9,13 @@ from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID, Row
 class Columns:
     """REDCap leaves the repeat columns out of a batch that has no repeats."""
 
-    def __init__(self, leading: Sequence[str], known: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        leading: Sequence[str],
+        is_surplus: Callable[[str], bool] = lambda name: False,
+        known: Sequence[str] = (),
+    ) -> None:
+        self._is_surplus = is_surplus
         self.names = list(known)
         self._leading = list(leading)
         self._warned: set[str] = set()
@@ -19,6 +25,9 @@ class Columns:
         if all(list(row) == names for row in rows):
             return rows
         shapes = dict.fromkeys(map(tuple, rows))
+        if surplus := {name for shape in shapes for name in filter(self._is_surplus, shape)}:
+            rows = [{k: v for k, v in row.items() if k not in surplus} for row in rows]
+            shapes = dict.fromkeys(map(tuple, rows))
         for shape in shapes:
             self._include(shape)
         if not names and self._leading[0] in self.names:

@@ -5,21 +5,30 @@ from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from itertools import pairwise
 
+import anyio
+
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.scheduler import in_order
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.errors import RequestTimeoutError, TooLargeError, warn
+from redcap_async.errors import BadReplyError, warn
 from redcap_async.exports.batch_fetching import Fetcher
 from redcap_async.exports.column_alignment import Columns
+from redcap_async.exports.export_account import Account, Found, absent_columns, warn_of_columns
+from redcap_async.exports.export_requests import Requests
 from redcap_async.exports.id_batches import Cutter
-from redcap_async.exports.selection import Requests, Selection
+from redcap_async.exports.id_listing import Lister, Listing
+from redcap_async.exports.label_headers import fetch_labels
+from redcap_async.exports.selection import Selection
+from redcap_async.exports.unbatched_fetching import fetch_unbatched
 from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
-from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api, reading
 from redcap_async.transport.retry import logger
 
 _HASH = re.compile(r"[0-9a-f]{32}")
+_MOST_LISTINGS = 5
+# How many ids were dealt with, and their rows.
+_Delivery = tuple[int, list[Row]]
 
 
 class Export:
@@ -36,11 +45,14 @@ class Export:
         self.columns = Columns([])
         self._meter = meter
         self._requests = Requests(selection, dictionary)
-        self._id = "record" if selection.eav else dictionary.id_field
-        self._keys: set[str] = set()
-        self._first_id: str | None = None
+        self._lister = Lister(api, self._requests)
+        self._id = self._requests.id_column
+        self._listing: Listing = {}
+        self._cutter: Cutter | None = None
+        self._sample: str | None = None
+        """A record that has arrived, and can be asked for by its id."""
+        self._columns_checked = selection.is_whole_records
         self._labels: dict[str, str] = {}
-        self._fetcher: Fetcher | None = None
 
     @classmethod
     async def plan(
@@ -56,28 +68,34 @@ class Export:
 
     @property
     def is_large(self) -> bool:
-        return bool(self._fetcher and self._fetcher.cutter.is_large)
+        return bool(self._cutter and self._cutter.is_large)
 
     @asynccontextmanager
     async def batches(self) -> AsyncIterator[AsyncIterator[list[Row]]]:
         """Lists of rows, none empty. A second reading starts with all the columns of the first."""
         self.records = self.rows = self._meter.done = 0
-        leading = [self._id, *(key for key in ROW_KEYS if key in self._keys)]
-        self.columns = Columns(leading, self.columns.names)
+        leading = [self._id, *(key for key in ROW_KEYS if key in self._lister.columns)]
+        self.columns = Columns(leading, self._requests.is_surplus, self.columns.names)
+        self._meter.total = len(self._listing) if self._cutter else None
         self._meter.show()
-        if self._fetcher:
-            ahead = 2 * self.api.channel.slots.limit
-            async with (
-                in_order(self._fetcher.cutter, self._fetcher.fetch, ahead=ahead) as fetched,
-                aclosing(self._deliver(fetched)) as batches,
-            ):
-                yield batches
-        else:
+        if not self._cutter:
             async with (
                 aclosing(self._unbatched()) as whole,
                 aclosing(self._deliver(whole)) as batches,
             ):
                 yield batches
+            return
+        account = Account(self._listing, self._requests)
+        fetcher = Fetcher(
+            self.api, self._requests, self._lister, account, self._cutter.limit, self._meter
+        )
+        ahead = 2 * self.api.channel.slots.limit
+        async with (
+            in_order(self._cutter, fetcher.fetch, ahead=ahead) as fetched,
+            aclosing(self._accounted(fetched, fetcher, account)) as accounted,
+            aclosing(self._deliver(accounted)) as batches,
+        ):
+            yield batches
 
     async def expected_columns(self) -> list[str]:
         """For an export with no rows, where REDCap sends no header."""
@@ -90,109 +108,115 @@ class Export:
         if selection.eav:
             return ["record", *keys, "field_name", "value"]
         keys += [DAG] * bool(selection.flags["exportDataAccessGroups"])
+        keys += [name for name in self._requests.added if name not in (*ROW_KEYS, *keys)]
         return [self._id, *keys, *self._requests.columns[1:]]
 
     async def headers(self, columns: Sequence[str]) -> Sequence[str]:
         """What the columns are called: their names, or their labels if those were asked for."""
         if not self.selection.label_headers:
             return columns
-        if not self._labels:
-            self._labels = {name: c.label or name for name, c in self.dictionary.columns.items()}
-            self._labels |= await self._server_labels()
+        self._labels = self._labels or await fetch_labels(self.api, self._requests, self._sample)
         return [self._labels.get(name, name) for name in columns]
 
-    async def _server_labels(self) -> dict[str, str]:
-        """Batches need raw headers to be checked, so the labels come from one record apart."""
-        if self._first_id is None:
-            return {}
-        parsers = {"raw": CsvParser(","), "label": CsvParser(",")}
-        for kind, parser in parsers.items():
-            call = self._requests.data(
-                [self._first_id], format="csv", csvDelimiter=",", rawOrLabelHeaders=kind
-            )
-            async for _ in self.api.stream(call, parser):
-                pass
-        raw, labels = parsers["raw"].header, parsers["label"].header
-        return dict(zip(raw, labels, strict=True)) if len(raw) == len(labels) else {}
-
     async def _list(self) -> None:
-        wanted = self.selection.records
-        fits = wanted is not None and len(wanted) <= self._requests.most_ids
-        counts = await self._row_counts(wanted if fits else None)
+        listing = self._listing = await self._lister.first()
         # An empty list can also mean that this token may not see the id column.
-        if not counts or "" in counts:
+        if not listing or "" in listing:
             return
-        first = next(iter(counts))
-        if all(map(_HASH.fullmatch, counts)) and first not in await self._row_counts([first]):
+        first = next(iter(listing))
+        if all(map(_HASH.fullmatch, listing)) and first not in await self._lister.of([first]):
             logger.info("Ids are hashed for this token, so the export is not batched")
             return
-        if wanted is not None:
-            lowered = {record.lower() for record in wanted}
-            unlisted = lowered - {record.lower() for record in counts}
-            # Most likely there are no such records, but the server may have dropped them.
-            if (
-                fits
-                and unlisted
-                and await self._row_counts([r for r in wanted if r.lower() in unlisted])
-            ):
-                counts = await self._row_counts(None)
-            counts = {record: rows for record, rows in counts.items() if record.lower() in lowered}
-        self._first_id = next(iter(counts), None)
-        self._meter.total = len(counts)
-        cutter = Cutter(
-            counts,
+        self._listing = self._lister.wanted(listing)
+        self._cutter = self._cut(self._listing)
+
+    def _cut(self, listing: Listing) -> Cutter:
+        return Cutter(
+            listing,
             width=len(self._requests.columns) * (2 if self.selection.eav else 1),
             workers=self.api.channel.slots.limit,
             most_ids=self._requests.most_ids,
             batch_size=self.selection.batch_size,
             shared=self.api.lane is not None,
         )
-        self._fetcher = Fetcher(
-            self.api, self.selection, self.dictionary, self._requests, cutter, self._meter
-        )
 
-    async def _row_counts(self, records: Sequence[str] | None) -> dict[str, int]:
-        counts: dict[str, int] = {}
-        try:
-            async for rows in self.api.stream(self._requests.ids(records), JsonRowParser()):
-                self._keys.update(rows[0], rows[-1])
-                for row in rows:
-                    record = row.get(self.dictionary.id_field, "")
-                    counts[record] = counts.get(record, 0) + 1
-        except (TooLargeError, RequestTimeoutError) as error:
-            error.args = (
-                f"{error} Even the list of record ids is too much for this server. Export in "
-                f"parts, with records= (up to {self._requests.most_ids} ids a call), events= or "
-                "date_begin= and date_end=, or have PHP's memory and time limits raised.",
+    async def _accounted(
+        self, fetched: AsyncIterator[tuple[list[str], Found]], fetcher: Fetcher, account: Account
+    ) -> AsyncGenerator[_Delivery, None]:
+        async for ids, found in fetched:
+            yield len(ids), account.deliver(ids, found)
+            del found  # or it would stay in memory while the next batch is parsed
+        # A record that lost its id or some rows may have been renamed.
+        seen, added, turn = 0, 0, anyio.Event()
+        turn.set()
+        for _ in range(_MOST_LISTINGS):
+            if seen == (seen := account.shrunk):
+                break
+            new = account.newly_listed(self._lister.wanted(await self._lister.first()))
+            added += len(new)
+            self._meter.total = len(self._listing) + added
+            for ids in self._cut(new):
+                yield len(ids), account.deliver(*await fetcher.fetch(ids, turn))
+        if seen != account.shrunk:
+            raise BadReplyError("Records keep being renamed. Export when the project is at rest.")
+        account.close()
+        self._warn_of_renames(account, added)
+
+    def _warn_of_renames(self, account: Account, added: int) -> None:
+        if added:
+            warn(
+                f"During the export, {account.shrunk} record(s) were renamed or deleted, wholly or "
+                f"in part. The {added} newly listed come at the end, and one of those may repeat "
+                "an earlier record under a new id."
             )
-            raise
-        return counts
+        elif account.gone and self.selection.records is not None:
+            warn(
+                f"{account.gone} of the records asked for were renamed or deleted during the "
+                "export, or no longer match it, and are left out."
+            )
+        elif account.gone:
+            logger.info("%d records were deleted during the export", account.gone)
 
-    async def _unbatched(self) -> AsyncGenerator[tuple[int, list[Row]], None]:
+    async def _unbatched(self) -> AsyncGenerator[_Delivery, None]:
         if self.selection.is_empty:
             return
-        wanted, most = self.selection.records, self._requests.most_ids
-        parts = [wanted[i : i + most] for i in range(0, len(wanted), most)] if wanted else [None]
         last: str | None = None
-        for part in parts:
-            # JSON whatever the wire: there is no id list to show that a CSV is whole.
-            call = self._requests.data(part, format="json", csvDelimiter=None)
-            async with aclosing(self.api.stream(call, JsonRowParser())) as stream:
-                async for rows in stream:
-                    if last is None and self._id not in rows[0]:
-                        warn("This token's export rights withhold the record id column.")
-                    ids = [last, *(row.get(self._id, "") for row in rows)]
-                    last = ids[-1]
-                    yield sum(a != b for a, b in pairwise(ids)), rows
+        lists = fetch_unbatched(self.api, self._requests, self._lister, self._listing)
+        async with aclosing(lists):
+            async for rows in lists:
+                ids = [last, *(row.get(self._id, "") for row in rows)]
+                last = ids[-1]
+                yield sum(a != b for a, b in pairwise(ids)), rows
 
-    async def _deliver(
-        self, fetched: AsyncIterator[tuple[int, list[Row]]]
-    ) -> AsyncGenerator[list[Row], None]:
+    async def _deliver(self, fetched: AsyncIterator[_Delivery]) -> AsyncGenerator[list[Row], None]:
         async for count, rows in fetched:
-            self.records += len({row[self._id] for row in rows}) if self._fetcher else count
+            self.records += len({row[self._id] for row in rows}) if self._cutter else count
             self.rows += len(rows)
             self._meter.done += count
             self._meter.show()
             if rows:
-                yield self.columns.align(rows)
-            del rows  # or it would stay in memory while the next batch is parsed
+                self._sample = rows[0][self._id] if self._cutter else None
+                rows = self.columns.align(rows)
+                if not self.selection.eav:
+                    self._check_columns(self.columns.names)
+                yield rows
+            del rows
+        if self.selection.eav and self._listing and not self._columns_checked:
+            self._check_columns(await self._flat_columns())
+
+    def _check_columns(self, arrived: Sequence[str]) -> None:
+        if arrived and not self._columns_checked:
+            self._columns_checked = True
+            warn_of_columns(absent_columns(self._requests, arrived))
+
+    async def _flat_columns(self) -> list[str]:
+        """In EAV, a withheld field looks like an empty one. A flat row tells them apart."""
+        if self._cutter:
+            records: list[str] | None = [self._sample or next(iter(self._listing))]
+        else:
+            records = (self.selection.records or [])[: self._requests.most_ids] or None
+        call = self._requests.data(records, type="flat")
+        async with aclosing(self.api.stream(call, JsonRowParser())) as lists:
+            async for rows in lists:
+                return [*rows[0], *self._lister.columns]
+        return []

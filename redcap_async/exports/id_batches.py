@@ -1,6 +1,8 @@
 """An export's ids, cut into batches."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
+
+from redcap_async.bulk.size_limit import SizeLimit
 
 # About 3 MB of JSON. Batches shrink towards the floor at the end, so all workers end together.
 _MOST_CELLS = 180_000
@@ -12,7 +14,7 @@ _FEWEST_CELLS_SHARED = 60_000
 class Cutter:
     def __init__(
         self,
-        row_counts: Mapping[str, int],
+        listing: Mapping[str, Sized],
         *,
         width: int,
         workers: int,
@@ -20,34 +22,33 @@ class Cutter:
         batch_size: int | None,
         shared: bool,
     ) -> None:
-        self.row_counts = row_counts
-        self.most_records = min(batch_size or most_ids, most_ids)
-        """Lowered when a batch proves too big."""
+        self._listing = listing
+        self.limit = SizeLimit(min(batch_size or most_ids, most_ids))
         self._width = width
         self._workers = workers
         self._fewest = _FEWEST_CELLS_SHARED if shared else _FEWEST_CELLS
         self._by_cells = batch_size is None
-        self._cells = sum(row_counts.values()) * width
+        self._cells = sum(map(len, listing.values())) * width
 
     @property
     def is_large(self) -> bool:
         """Whether it takes more than one round of requests."""
         return (
             self._cells > _MOST_CELLS * self._workers
-            or len(self.row_counts) > self.most_records * self._workers
+            or len(self._listing) > self.limit.most * self._workers
         )
 
     def __iter__(self) -> Iterator[list[str]]:
         """Cut as they are needed, so that a smaller size applies to all that remain."""
         batch: list[str] = []
         left, cells = self._cells, 0
-        for record, rows in self.row_counts.items():
+        for record, rows in self._listing.items():
             share = min(_MOST_CELLS, max(self._fewest, left // self._workers))
-            too_big = self._by_cells and cells + rows * self._width > share
-            if batch and (too_big or len(batch) >= self.most_records):
+            too_big = self._by_cells and cells + len(rows) * self._width > share
+            if batch and (too_big or len(batch) >= self.limit.most):
                 yield batch
                 batch, left, cells = [], left - cells, 0
             batch.append(record)
-            cells += rows * self._width
+            cells += len(rows) * self._width
         if batch:
             yield batch

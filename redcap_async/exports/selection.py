@@ -1,6 +1,5 @@
 """What to export: the keywords that all record exports share."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypedDict
 
@@ -13,19 +12,11 @@ from redcap_async.arguments import (
     one_of,
     optional_names,
 )
-from redcap_async.dictionary.fields import Dictionary, suggest
-from redcap_async.dictionary.logic import check_logic
-from redcap_async.errors import InputError
-from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID, Parser, Row
-from redcap_async.formats.csv import DELIMITERS, CsvParser
-from redcap_async.formats.json import JsonRowParser
+from redcap_async.formats.csv import DELIMITERS
 from redcap_async.reports import ProgressCallback
-from redcap_async.transport.api import Call
-from redcap_async.transport.body import MAX_ARRAY_ITEMS
 
 RawOrLabel = Literal["raw", "label"]
 Delimiter = Literal[",", "tab", "\t", ";", "|", "^"]
-_MOST_FIELDS_AS_ARRAY = 300
 
 
 class ExportOptions(TypedDict, total=False):
@@ -115,84 +106,6 @@ class Selection:
     @property
     def is_whole_records(self) -> bool:
         return self.fields is None and self.forms is None
-
-    def parser(self) -> Parser[Row]:
-        return CsvParser() if self.wire == "csv" else JsonRowParser()
-
-
-class Requests:
-    """The calls that export one selection from one project."""
-
-    def __init__(self, selection: Selection, dictionary: Dictionary) -> None:
-        self._selection = selection
-        self._id = dictionary.id_field
-        self.forms = [form.replace(" ", "_") for form in selection.forms or ()]
-        for form in self.forms:
-            if form not in dictionary.forms:  # REDCap may answer with every form
-                raise InputError(
-                    f"The project has no form {form!r}.{suggest(form, dictionary.forms)}"
-                )
-        if selection.filter_logic:
-            check_logic(selection.filter_logic, dictionary)
-        # REDCap adds these itself, and refuses a request that names them.
-        automatic = (*ROW_KEYS, DAG, SURVEY_ID, self._id)
-        self.fields = [
-            name
-            for name in selection.fields or ()
-            if name not in automatic and not dictionary.is_timestamp(name)
-        ]
-        whole = selection.is_whole_records
-        self.columns = (
-            list(dictionary.columns) if whole else dictionary.select(self.fields, self.forms)
-        )
-        used = len(self.forms) + len(selection.events or ())
-        used += len(self.fields) + 1 if len(self.fields) < _MOST_FIELDS_AS_ARRAY else 0
-        self.most_ids = max(1, MAX_ARRAY_ITEMS - used)
-
-    def ids(self, records: Sequence[str] | None) -> Call:
-        """Always JSON: a CSV list that lost its last lines would look whole."""
-        return self._call({"format": "json", "type": "flat"}, [self._id], None, records)
-
-    def data(
-        self,
-        records: Sequence[str] | None,
-        part: tuple[list[str], list[str]] | None = None,
-        **changes: object,
-    ) -> Call:
-        """`part` is the fields and forms to fetch in place of the selection's."""
-        selection = self._selection
-        params = {
-            "format": selection.wire,
-            "type": "eav" if selection.eav else "flat",
-            "rawOrLabel": "label" if selection.labels else None,
-            "csvDelimiter": selection.delimiter if selection.wire == "csv" else None,
-            **selection.flags,
-            **changes,
-        }
-        fields, forms = part or (self.fields, self.forms)
-        everything = selection.is_whole_records and not part
-        return self._call(params, None if everything else [self._id, *fields], forms, records)
-
-    def _call(
-        self,
-        params: dict[str, object],
-        fields: list[str] | None,
-        forms: list[str] | None,
-        records: Sequence[str] | None,
-    ) -> Call:
-        selection = self._selection
-        too_many = fields is not None and len(fields) > _MOST_FIELDS_AS_ARRAY
-        params = {
-            "content": "record",
-            **params,
-            "filterLogic": selection.filter_logic,
-            **selection.dates,
-            "fields": ",".join(fields) if fields and too_many else fields,
-            "forms": forms,
-            "events": selection.events,
-            "records": records,
-        }
-        return Call(params, idempotent=True, writes=False, splittable=len(records or ()) > 1)
 
 
 def is_label(value: RawOrLabel, argument: str) -> bool:

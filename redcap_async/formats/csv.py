@@ -115,13 +115,13 @@ class CsvParser:
 
 def unique_names(names: Iterable[str]) -> list[str]:
     """Labels repeat ("Complete?"), and a dict would keep only the last of them."""
-    taken: dict[str, None] = {}
+    taken: dict[str, int] = {}
     for name in names:
-        unique, number = name, 1
+        unique = name
         while unique in taken:
-            number += 1
-            unique = f"{name} ({number})"
-        taken[unique] = None
+            taken[name] += 1
+            unique = f"{name} ({taken[name]})"
+        taken[unique] = 1
     return list(taken)
 
 

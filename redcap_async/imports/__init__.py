@@ -1,1 +1,9 @@
-"""Records in: read -> check -> cut -> send -> account. Private."""
+"""Records in. Private.
+
+    intake          reads the source, checks it, and makes sure that it reads the same again
+    row_batches     encodes the rows and cuts them into batches
+    batch_sending   sends each batch; import_recovery says what follows a failure
+    import_account  holds every row's state, and gives the report
+
+`import_run` joins these, and `checkpoint` carries the account from one run to the next.
+"""

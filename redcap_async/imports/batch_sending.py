@@ -1,34 +1,47 @@
-"""One batch of an import: sent, checked against the answer, and split or set aside."""
+"""One batch of an import: sent, checked against the answer, and mended after a failure."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import dataclass, replace
 
 import anyio
 from anyio import to_thread
 
-from redcap_async.bulk.design_reading import next_record_name
 from redcap_async.bulk.progress import Meter
-from redcap_async.errors import (
-    ApiError,
-    BadReplyError,
-    OutcomeUnknownError,
-    RedcapError,
-    RequestTimeoutError,
-    TooLargeError,
-)
-from redcap_async.imports import receipts
+from redcap_async.bulk.size_limit import SizeLimit
+from redcap_async.errors import ApiError, BadReplyError, RedcapError
+from redcap_async.imports import refusals
 from redcap_async.imports.checkpoint import Checkpoint
-from redcap_async.imports.import_account import Ledger
+from redcap_async.imports.design_watch import DesignWatch
+from redcap_async.imports.import_account import Account
 from redcap_async.imports.import_options import ImportOptions
-from redcap_async.imports.row_batches import Batch, Batcher, Encoder, halves, records_of
+from redcap_async.imports.import_recovery import SAME_REFUSALS, Situation, Step, next_step
+from redcap_async.imports.import_request import ImportRequest, NextName
+from redcap_async.imports.row_batches import (
+    Batch,
+    Encoder,
+    halves,
+    positions_of,
+    records_of,
+    size_of,
+)
 from redcap_async.reports import Rejection
-from redcap_async.transport.api import Api, Call, refuse_empty
-from redcap_async.transport.failures import is_about_size
-from redcap_async.transport.reply import Reply
+from redcap_async.transport.api import Api
+from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.retry import backoff, cause_of, logger
 
-# So many records refused alone, in the same words and with none saved, are not each at fault.
-_SAME_REFUSALS = 25
+_MAY_BE_SIZE = (Cause.TOO_BIG, Cause.EMPTY, Cause.TIMEOUT, Cause.RESET, Cause.CRASH)
+# Below this, a connection that closes once is taken for bad luck and not for a size limit.
+_SMALL = 2**16
+
+
+class NotTheRecordsError(ApiError):
+    """REDCap refuses rows for a reason that skipping them would only hide."""
+
+
+@dataclass(frozen=True, repr=False)
+class _Pending:
+    batch: Batch
+    causes: tuple[Cause, ...] = ()
 
 
 class Sender:
@@ -36,226 +49,200 @@ class Sender:
         self,
         api: Api,
         options: ImportOptions,
-        batcher: Batcher,
-        ledger: Ledger,
+        account: Account,
+        *,
+        limit: SizeLimit,
         meter: Meter,
+        watch: DesignWatch,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self.failure: Exception | None = None
-        """Once this is set, nothing more is sent."""
+        self.failure: BaseException | None = None
+        """Once this is set, nothing new is sent."""
         self.has_sent = False
+        self.would_double = False
+        """Whether running the import again would double rows."""
         self.why_unknown: RedcapError | None = None
         self._api = api
         self._options = options
-        self._batcher = batcher
-        self._ledger = ledger
+        self._account = account
+        self._limit = limit
         self._meter = meter
+        self._watch = watch
         self._checkpoint = checkpoint
-        self._unclear_in_a_row = 0
+        self._next_name = NextName(api)
+        self._set_aside = 0
         self._refusals: dict[str, int] = {}
-        self._most_cells = float("inf")
-        self._next_name: str | None = None
+
+    def stop(self, failure: BaseException) -> None:
+        self.failure = self.failure or failure
 
     async def send(self, batch: Batch, encoder: Encoder) -> None:
         # A stack, so that a record's earlier rows always go before its later ones.
-        pending = [(batch, 1)]
-        while pending and not self.failure:
-            batch, attempt = pending.pop()
-            batch = [entry for entry in batch if not self._ledger.is_held(entry.record)]
+        stack = [_Pending(batch)]
+        # A batch that has left keeps its retries, so that its outcome becomes known.
+        while stack and (not self.failure or stack[-1].causes):
+            pending = stack.pop()
+            batch = [e for e in pending.batch if not self._account.withholds(e.position, e.record)]
             if parts := self._parts(batch):
-                pending += [(part, attempt) for part in reversed(parts)]
+                stack += [_Pending(part) for part in reversed(parts)]
             elif batch:
-                again = await self._request(batch, encoder, attempt)
-                pending += [(part, attempt + (len(again) == 1)) for part in reversed(again)]
+                request = ImportRequest(batch, encoder, self._options, self._account.new_id)
+                stack += reversed(await self._try(request, pending.causes))
 
     def _parts(self, batch: Batch) -> list[Batch]:
         """The pieces that a batch must go in, or nothing if it can go whole."""
-        numbered = self._ledger.auto_ids
-        old = [entry for entry in batch if entry.record in numbered]
-        if 0 < len(old) < len(batch):
-            return [old, [entry for entry in batch if entry.record not in numbered]]
-        too_big = sum(entry.cells for entry in batch) > self._most_cells
+        new_id = self._account.new_id
+        if self._options.auto_number:
+            numbered = [entry for entry in batch if new_id(entry.record)]
+            if 0 < len(numbered) < len(batch):
+                return [numbered, [entry for entry in batch if not new_id(entry.record)]]
+        too_big = size_of(batch) > 1.2 * self._limit.most  # halves are never quite equal
         return list(halves(batch)) if too_big and len(records_of(batch)) > 1 else []
 
-    async def _request(self, batch: Batch, encoder: Encoder, attempt: int) -> list[Batch]:
-        """Send once, with the transport's retries. Returns what must be sent next."""
-        options, ledger = self._options, self._ledger
-        auto = options.auto_number and batch[0].record not in ledger.auto_ids
-        once = auto or options.background or any(entry.new_instance for entry in batch)
-        names = {record: ledger.auto_ids.get(record, record) for record in records_of(batch)}
-        if auto and self._next_name is None and not options.background:
-            self._next_name = await self._ask_next_name()
-        await self._journal(lambda c: c.sending((entry.position for entry in batch), once=once))
-        self.has_sent = True
-        started = anyio.current_time()
-        try:
-            saved = await self._api.send(
-                self._call(batch, encoder, names, auto=auto, once=once),
-                partial(self._read, names=names, auto=auto),
-            )
-        except RedcapError as error:
-            ran = anyio.current_time() - started
-            return await self._failed(error, batch, encoder, names, auto=auto, once=once, ran=ran)
-        except Exception:  # such as from the caller's progress callback, between two tries
-            self._doubt(batch)
-            raise
-        await self._record(batch, saved, auto=auto)
-        if not (left := [entry for entry in batch if entry.record not in saved]):
-            return []
-        silent = BadReplyError("The server's answer leaves out records that were sent.")
-        if once or attempt >= self._api.channel.retry.attempts:
-            await self._give_up(left, silent)
-            return []
-        await self._pause("Resending", left, silent, backoff(self._api.channel.retry, attempt))
-        return [left]
-
-    def _call(
-        self, batch: Batch, encoder: Encoder, names: Mapping[str, str], *, auto: bool, once: bool
-    ) -> Call:
-        options = self._options
-        rows = (
-            e.data if names[e.record] == e.record else encoder.renamed(e, names[e.record])
-            for e in batch
-        )
-        params = {
-            "content": "record",
-            "format": "json",
-            "type": "eav" if options.eav else "flat",
-            "overwriteBehavior": "overwrite" if options.overwrite else "normal",
-            "forceAutoNumber": "true" if auto else "false",
-            "backgroundProcess": options.background,
-            "dateFormat": options.date_format,
-            "returnContent": "auto_ids" if auto else "ids",
-            "data": b"[%s]" % b",".join(rows),
-        }
-        sent = False
+    async def _try(self, request: ImportRequest, causes: tuple[Cause, ...]) -> list[_Pending]:
+        """Send once. Returns what must be sent next."""
+        batch = request.batch
+        if request.auto and not self._options.background:
+            await self._next_name.learn()
+        doubted: list[int] = []
 
         def unless_stopped() -> None:
-            # A batch may have waited long for its slot. One that has left keeps its retries.
-            nonlocal sent
-            if self.failure and not sent:
+            if self.failure and not causes:
                 raise RedcapError("Not sent, because the import has stopped.")
-            sent = True
 
-        return Call(
-            params, not once, writes=True, splittable=len(batch) > 1, before_send=unless_stopped
-        )
+        async def leaving() -> None:
+            """After all waiting: a batch that is stopped in the queue is not in doubt."""
+            once = [entry for entry in batch if request.would_double(entry)]
+            await self._journal(lambda c: c.sending(batch, once))
+            doubted.extend(self._account.doubt(positions_of(batch)))
+            try:
+                await anyio.lowlevel.checkpoint_if_cancelled()
+            except BaseException:
+                await self._take_back(doubted)
+                raise
+            self.has_sent = True
 
-    async def _read(self, reply: Reply, names: Mapping[str, str], auto: bool) -> dict[str, str]:
-        refuse_empty(reply)
-        answer = await reply.json()
-        if self._options.background and isinstance(answer, dict) and "success" in answer:
-            if str(answer["success"]).lower() not in ("true", "1"):
-                raise ApiError("REDCap would not start the background import.", status=501)
-            return {record: record for record in names}
-        saved = receipts.confirmed(answer, list(names.values()), auto=auto)
-        return {record: saved[name] for record, name in names.items() if name in saved}
+        call = replace(request.call(), before_send=unless_stopped, on_send=leaving)
+        result = await self._api.try_once(call, request.read, len(causes))
+        if isinstance(result, Failure):
+            if result.cause is Cause.FATAL or (
+                result.cause is Cause.REFUSED and not self._options.skip_invalid
+            ):
+                self.stop(result.error)  # before any await, as the next batch now has the slot
+            if await self._saved_nothing(request, result):
+                result = replace(result, may_have_acted=False)
+                await self._take_back(doubted)
+        else:
+            await self._confirm(request, result)
+            if not (batch := [entry for entry in batch if entry.record not in result]):
+                self._limit.passed(size_of(request.batch))
+                return []
+            causes = () if result else causes
+            silent = BadReplyError("The server's answer leaves out records that were sent.")
+            wait = backoff(self._api.channel.retry, len(causes) + 1)
+            result = Failure(silent, Cause.SHORT, may_have_acted=True, wait=wait)
+        return await self._recover(request, batch, result, (*causes, result.cause))
 
-    async def _record(self, batch: Batch, saved: Mapping[str, str], *, auto: bool) -> None:
-        done = [entry for entry in batch if entry.record in saved]
-        new_ids = dict(saved) if auto and not self._options.background else {}
-        self._ledger.auto_ids |= new_ids
-        for entry in done:
-            self._ledger.save(entry.position, entry.record)
-        if auto and self._next_name:
-            self._next_name = receipts.name_after(new_ids.values())
+    async def _saved_nothing(self, request: ImportRequest, failure: Failure) -> bool:
+        if (
+            failure.may_have_acted
+            and request.auto
+            and failure.cause in (Cause.TOO_BIG, Cause.EMPTY)
+        ):
+            # PHP has died, so nothing is still running, and the next id shows if it saved any.
+            return await self._next_name.is_unchanged()
+        return not failure.may_have_acted
+
+    async def _take_back(self, positions: list[int]) -> None:
+        if positions:
+            self._account.take_back(positions)
+            await self._journal(lambda c: c.refused(positions))
+
+    async def _confirm(self, request: ImportRequest, saved: Mapping[str, str]) -> None:
+        done = [entry for entry in request.batch if entry.record in saved]
+        new_ids = dict(saved) if request.auto and not self._options.background else {}
+        self._account.number(new_ids)
+        self._account.save(positions_of(done))
+        if request.auto:
+            self._next_name.follows(new_ids.values())
+        if request.auto and self._options.background:
+            for record in saved:  # its id is not known, so more rows would make another record
+                self._account.set_aside(record)
         if done:
-            self._unclear_in_a_row = 0
-        self._doubt([entry for entry in batch if entry.record not in saved])
-        with anyio.CancelScope(shield=True):
-            await self._journal(lambda c: c.saved((entry.position for entry in done), new_ids))
-        self._meter.done = self._ledger.complete
+            self._set_aside, self._refusals = 0, {}
+            self.would_double = self.would_double or any(map(request.would_double, done))
+            await self._journal(lambda c: c.saved(positions_of(done), new_ids))
+        self._meter.done = self._account.complete
         self._meter.show()
 
-    async def _failed(
-        self,
-        error: RedcapError,
-        batch: Batch,
-        encoder: Encoder,
-        names: Mapping[str, str],
-        *,
-        auto: bool,
-        once: bool,
-        ran: float,
-    ) -> list[Batch]:
-        unclear = error._unclear
-        if isinstance(error, OutcomeUnknownError) and isinstance(error.__cause__, RedcapError):
-            error = error.__cause__
-        if unclear:
-            doubted_before = any(map(self._ledger.in_doubt, batch))
-            crashed = isinstance(error, TooLargeError)
-            if auto and crashed and not doubted_before and await self._made_no_record():
-                unclear = False
-            else:
-                self._doubt(batch)
-        if not unclear:
-            await self._journal(
-                lambda c: c.refused(e.position for e in batch if not self._ledger.in_doubt(e))
+    async def _recover(
+        self, request: ImportRequest, batch: Batch, failure: Failure, causes: tuple[Cause, ...]
+    ) -> list[_Pending]:
+        error, skipping = failure.error, self._options.skip_invalid
+        named: list[Rejection] = []
+        general = False
+        if failure.cause is Cause.REFUSED:
+            general = refusals.concerns_every_batch(str(error), batch)
+            named = await to_thread.run_sync(
+                refusals.rejections_in, str(error), batch, request.encoder, request.names
             )
-        if is_about_size(error):
-            half = sum(entry.cells for entry in batch) // 2 + 1
-            self._most_cells = min(self._most_cells, half)
-            self._batcher.most_cells = min(self._batcher.most_cells, half)
-        policy = self._api.channel.retry
-        # After a timeout the write may still be running: give it as long again.
-        settle = min(ran, policy.max_wait) if isinstance(error, RequestTimeoutError) else 0.0
-        if unclear and (once or (isinstance(error, TooLargeError) and len(batch) == 1)):
-            await self._give_up(batch, error, settle)
-            return []
-        if is_about_size(error) and len(batch) > 1:
-            await self._pause("Splitting", batch, error, settle)
-            return list(halves(batch))
-        if isinstance(error, ApiError) and (
-            isinstance(error, TooLargeError) or receipts.concerns_the_data(error)
-        ):
-            return await self._rejected(error, batch, encoder, names)
+            rows = map(request.encoder.cells, batch)
+            if skipping and not general and (change := await self._watch.change_that_hurts(rows)):
+                general = True
+                error = _not_the_records(f"During the import, {change}", error)
+        words = refusals.wording(str(error), batch)
+        situation = Situation(
+            causes=causes,
+            attempts=self._api.channel.retry.attempts,
+            rows=len(batch),
+            records=len(records_of(batch)),
+            may_have_acted=failure.may_have_acted,
+            would_double=any(map(request.would_double, batch)),
+            skipping=skipping,
+            names_records=bool(named),
+            concerns_every_batch=general,
+            same_refusals=self._refusals.get(words, 0),
+            set_aside=self._set_aside,
+        )
+        self.would_double |= situation.may_have_acted and situation.would_double
+        match next_step(situation):
+            case Step.RESEND:
+                await self._pause("Resending", batch, error, failure.wait)
+                return [_Pending(batch, causes)]
+            case Step.SPLIT:
+                if failure.cause in _MAY_BE_SIZE and situation.records > 1:
+                    self._limit.failed(size_of(batch))
+                # A write that timed out may still be running.
+                wait = failure.wait if failure.cause is Cause.TIMEOUT else 0.0
+                await self._pause("Splitting", batch, error, wait)
+                return [_Pending(half) for half in halves(batch)]
+            case Step.REJECT:
+                self._refusals[words] = situation.same_refusals + 1
+                self._account.reject(named or refusals.of_the_whole(str(error), batch))
+                if not skipping:
+                    raise error
+                return [_Pending(batch)]
+            case Step.SET_ASIDE:
+                await self._put_aside(request, batch, failure)
+                return [_Pending(batch)]
+        if failure.cause is Cause.REFUSED and not general:
+            reason = f"{SAME_REFUSALS} records in a row were refused in the same words"
+            error = _not_the_records(reason, error)
         raise error
 
-    async def _rejected(
-        self, error: ApiError, batch: Batch, encoder: Encoder, names: Mapping[str, str]
-    ) -> list[Batch]:
-        rejections = receipts.rejections_in(error, batch, encoder, names)
-        if not rejections:
-            if self._options.skip_invalid and len({record.lower() for record in names}) > 1:
-                await self._pause("Splitting", batch, error, 0.0)
-                return list(halves(batch))
-            record = batch[0].record if len(names) == 1 else ""
-            row = batch[0].number if len(batch) == 1 else None
-            rejections = [Rejection(record=record, field="", value="", message=str(error), row=row)]
-            self._refusals[str(error)] = self._refusals.get(str(error), 0) + 1
-        self._ledger.reject(rejections)
-        hopeless = (
-            self._refusals.get(str(error), 0) >= _SAME_REFUSALS and not self._ledger.any_saved
-        )
-        if hopeless or not self._options.skip_invalid:
-            raise error
-        return [batch]
-
-    async def _give_up(self, batch: Batch, error: RedcapError, settle: float = 0.0) -> None:
-        """These records stay unknown. The import goes on, unless that keeps happening."""
-        for record in records_of(batch):
-            self._ledger.hold(record)
-        self.why_unknown, self._next_name = error, None
-        self._unclear_in_a_row += 1
-        policy = self._api.channel.retry
-        if self._unclear_in_a_row >= policy.attempts:
-            raise error
-        wait = max(settle, backoff(policy, self._unclear_in_a_row))
-        await self._pause("Setting aside as unknown", batch, error, wait)
-
-    async def _made_no_record(self) -> bool:
-        """PHP has died, so nothing is still running, and the next id shows if it saved any."""
-        return bool(self._next_name) and await self._ask_next_name() == self._next_name
-
-    async def _ask_next_name(self) -> str:
-        try:
-            return await next_record_name(self._api)
-        except RedcapError:
-            return ""
-
-    def _doubt(self, batch: Batch) -> None:
-        for entry in batch:
-            self._ledger.doubt(entry.position, entry.record)
+    async def _put_aside(self, request: ImportRequest, batch: Batch, failure: Failure) -> None:
+        unknown = [entry for entry in batch if request.would_double(entry)] or batch
+        for entry in unknown:
+            self._account.set_aside(entry.record)
+        size = size_of(batch)
+        large = size > _SMALL or failure.cause is not Cause.RESET
+        if failure.cause in _MAY_BE_SIZE and len(batch) > 1 and large:
+            self._limit.failed(size, for_good=True)
+        self.why_unknown = failure.error
+        self._next_name.forget()
+        self._set_aside += 1
+        wait = max(failure.wait, backoff(self._api.channel.retry, self._set_aside))
+        await self._pause("Setting aside as unknown", unknown, failure.error, wait)
 
     async def _pause(self, action: str, batch: Batch, error: RedcapError, wait: float) -> None:
         logger.warning(
@@ -270,4 +257,14 @@ class Sender:
 
     async def _journal(self, write: Callable[[Checkpoint], None]) -> None:
         if self._checkpoint:
-            await to_thread.run_sync(write, self._checkpoint)
+            with anyio.CancelScope(shield=True):
+                await to_thread.run_sync(write, self._checkpoint)
+
+
+def _not_the_records(reason: str, error: RedcapError) -> ApiError:
+    first = str(error).partition("\n")[0]
+    return NotTheRecordsError(
+        f"{reason}, so the import stopped in place of skipping them all. Compare the source with "
+        f"the project's design as it is now. REDCap said: {first}",
+        status=getattr(error, "status", 400),
+    )

@@ -1,39 +1,38 @@
-"""The journal that lets an import resume.
+"""What earlier runs of an import sent, so that the same call can resume.
 
-One JSON object a line, each followed by a space and its CRC-32 in hex. The first line has the
-format, its version, what the import is, and the most rows and cells in a piece of its source.
-The others are events; `rows` are half-open ranges of positions in the source, counted from 0:
+Version 2 is a journal. Its first line has the format, the version and what the import is. In the
+others, `rows` are half-open ranges of positions in the source, counted from 0, and `hashes` are
+8 bytes for each of those rows as it is sent, in hex:
 
-    {"piece": digest}               the next piece of the source hashed to this
-    {"end": n}                      the source ended after n pieces
-    {"sending": rows, "once": b}    about to be sent; with `once`, never to be sent again
-    {"saved": rows, "auto": {..}}   confirmed, with any ids that REDCap gave
-    {"refused": rows}               certainly not saved
+    {"sending": rows, "hashes": .., "once": rows}   leaving now; `once` may never be sent again
+    {"saved": rows, "auto": {..}}                   confirmed, with any ids that REDCap gave
+    {"refused": rows}                               certainly not saved
+
+A row is recognised by its hash, so the rows around it may be corrected, added or removed. Where
+that moves it, a new first line is appended, which replaces all before it. That line also has
+`carried`: the `saved` and `unknown` rows at their new positions, their `hashes`, the hashes of
+rows `in_doubt`, `auto`, and `doubles`. A version 1 file becomes version 2 by such a line too.
 """
 
 import hashlib
-import os
-import sys
-import threading
-import zlib
+from array import array
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
-import orjson
-
 from redcap_async.errors import InputError
-from redcap_async.files.readers.source import PieceSize
-from redcap_async.formats.base import Row
-from redcap_async.transport.reply import storage_errors
+from redcap_async.imports.journal_file import Event, Journal
+from redcap_async.imports.row_batches import Batch, Entry, positions_of
+from redcap_async.imports.version_1_reading import Version1
 
-FORMAT, VERSION = "redcap-async checkpoint", 1
-_MAGIC = orjson.dumps({"format": FORMAT})[:-1]
-_START_OVER = "To start over, delete it or name another checkpoint."
+FORMAT, VERSION = "redcap-async checkpoint", 2
+_HASH = 8
+# A one-shot source waits in memory until the saved rows are found, so the search has an end.
+_MOST_ROWS_ADDED = 10_000
 
 
-class State(IntEnum):
+class Mark(IntEnum):
     UNSENT = 0
     SAVED = 1
     IN_DOUBT = 2
@@ -42,155 +41,208 @@ class State(IntEnum):
     """Sent with no answer, and never to be sent again."""
 
 
-class Checkpoint:
-    """Its methods block, and are safe to call from several worker threads."""
+class _Rows:
+    """A mark and a hash for each position."""
 
-    def __init__(self, path: Path, identity: Mapping[str, Any], piece_size: PieceSize) -> None:
+    def __init__(self) -> None:
+        self.marks = bytearray()
+        self._hashes = bytearray()
+
+    def put(self, position: int, mark: int, digest: bytes | None = None) -> None:
+        if (more := position + 1 - len(self.marks)) > 0:
+            self.marks += bytes(more)
+            self._hashes += bytes(more * _HASH)
+        self.marks[position] = mark
+        if digest:
+            self._hashes[position * _HASH : (position + 1) * _HASH] = digest
+
+    def digest(self, position: int) -> bytes:
+        return bytes(self._hashes[position * _HASH : (position + 1) * _HASH])
+
+    def marked(self, *marks: Mark) -> "array[int]":
+        return array("I", (at for at, mark in enumerate(self.marks) if mark in marks))
+
+
+class Checkpoint:
+    """`open`, `recall` rows until `located`, `carry_over`, and then note what is sent.
+
+    All but `recall` block.
+    """
+
+    def __init__(self, path: Path, identity: Mapping[str, Any]) -> None:
         self.auto_ids: dict[str, str] = {}
-        self.piece_size = piece_size
-        self._path = path
-        self._states = bytearray()
-        self._digests: list[str] = []
-        self._end: int | None = None
-        self._lock = threading.Lock()
-        self._broken: OSError | None = None
-        with storage_errors(path):
-            flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
-            self._file = os.fdopen(os.open(path, flags, 0o600), "r+b", buffering=0)
-            try:
-                self._claim()
-                self._load(dict(identity))
-            except BaseException:
-                self._file.close()
-                raise
+        self.version_1: Version1 | None = None
+        self._journal = Journal(path)
+        self._header = {"format": FORMAT, "version": VERSION, **identity}
+        self._identity = identity
+        self._then, self._now = _Rows(), _Rows()
+        self._in_doubt: set[bytes] = set()
+        self._sought = array("I")
+        self._found = self._seen = 0
+        self._moved = self._doubles = False
+
+    def open(self) -> None:
+        events = self._journal.open(FORMAT)
+        start = max((i for i, event in enumerate(events) if "format" in event), default=0)
+        header, *events = events[start:] or [self._header]
+        if header.get("version") not in (1, VERSION):
+            path = self._journal.path
+            raise InputError(f"{path} is from a newer redcap-async. Upgrade to resume it.")
+        if header["version"] == 1:
+            self._replay_version_1(header, events)
+        else:
+            self._replay(header.get("carried"), events)
+        self._sought = self._then.marked(Mark.SAVED, Mark.UNKNOWN)
+        if not self.has_history:
+            # Nothing reached the server, so any import may use the same file.
+            self.version_1 = None
+            self._journal.clear()
+            self._journal.append(self._header)
+            return
+        for name, value in self._identity.items():
+            if header.get(name) != value:
+                raise self._refusal(f"{name}. Resume with the same one")
 
     def close(self) -> None:
-        self._file.close()
+        self._journal.close()
 
     @property
-    def rows_reached(self) -> int:
-        """How far into the source earlier runs have sent."""
-        return len(self._states)
+    def has_history(self) -> bool:
+        return bool(self._sought) or self.has_doubts
 
-    def state(self, position: int) -> int:
-        """As the file had it when it was opened."""
-        return self._states[position] if position < len(self._states) else State.UNSENT
+    @property
+    def has_doubts(self) -> bool:
+        return bool(self._in_doubt) or Mark.IN_DOUBT in self._then.marks
 
-    def witness(self, index: int, rows: list[Row]) -> None:
-        digest = hashlib.sha256(orjson.dumps(rows)).hexdigest()
-        if index == len(self._digests) and self._end is None:
-            self._digests.append(digest)
-            self._append({"piece": digest}, sync=False)
-        elif self._digests[index : index + 1] != [digest]:
-            raise self._changed("source")
+    @property
+    def located(self) -> bool:
+        """Whether every row that must not be sent again has been found in the source."""
+        return self.version_1.located if self.version_1 else self._found == len(self._sought)
 
-    def witness_end(self, pieces: int) -> None:
-        if pieces != len(self._digests):
-            raise self._changed("source")
-        if self._end is None:
-            self._end = pieces
-            self._append({"end": pieces}, sync=False)
+    def recall(self, entry: Entry) -> Mark:
+        """What became of this row. Give it the source's rows in order."""
+        digest, self._seen = _digest(entry), entry.position
+        if self.version_1:
+            earlier = self.version_1.position_of(entry.number)
+            mark = Mark.UNSENT if earlier is None else Mark(self._then.marks[earlier])
+            if mark is Mark.IN_DOUBT:
+                self._in_doubt.add(digest)
+        elif not self.located and digest == self._then.digest(self._sought[self._found]):
+            earlier = self._sought[self._found]
+            mark = Mark(self._then.marks[earlier])
+            self._found += 1
+            self._moved |= earlier != entry.position
+        else:
+            mark = Mark.IN_DOUBT if digest in self._in_doubt else Mark.UNSENT
+        if mark in (Mark.SAVED, Mark.UNKNOWN):
+            self._now.put(entry.position, mark, digest)
+        return mark
 
-    def sending(self, positions: Iterable[int], *, once: bool) -> None:
-        self._append({"sending": _ranges(positions), "once": once})
+    @property
+    def is_hopeless(self) -> bool:
+        return not self.located and self._seen > len(self._then.marks) + _MOST_ROWS_ADDED
+
+    def different_source(self) -> InputError:
+        if self.version_1:
+            return self._refusal(
+                "source. An earlier release wrote it, so resume with the source exactly as it "
+                'was, if need be with on_invalid="skip". After that, rows may be corrected'
+            )
+        return self._refusal(
+            f"source: of the {len(self._sought):,} rows that were saved, or may be, only the first "
+            f"{self._found:,} are still there. Keep those rows unchanged and in their order; any "
+            "other row may change"
+        )
+
+    def carry_over(self) -> None:
+        if self._moved or self.version_1:
+            now = self._now
+            carried = {
+                "saved": _ranges(now.marked(Mark.SAVED)),
+                "unknown": _ranges(now.marked(Mark.UNKNOWN)),
+                "hashes": b"".join(map(now.digest, now.marked(Mark.SAVED, Mark.UNKNOWN))).hex(),
+                "in_doubt": b"".join(sorted(self._in_doubt)).hex(),
+                "auto": self.auto_ids,
+                "doubles": self._doubles,
+            }
+            self._journal.append(self._header | {"carried": carried})
+        self.version_1, self._found = None, len(self._sought)
+
+    def sending(self, batch: Batch, once: Batch) -> None:
+        ordered = sorted(batch, key=lambda entry: entry.position)
+        self._journal.append(
+            {
+                "sending": _ranges(positions_of(batch)),
+                "hashes": b"".join(map(_digest, ordered)).hex(),
+                "once": _ranges(positions_of(once)),
+            }
+        )
 
     def saved(self, positions: Iterable[int], auto_ids: Mapping[str, str]) -> None:
-        self._append({"saved": _ranges(positions), "auto": auto_ids})
+        self._journal.append({"saved": _ranges(positions), "auto": auto_ids})
 
     def refused(self, positions: Iterable[int]) -> None:
-        self._append({"refused": _ranges(positions)})
+        self._journal.append({"refused": _ranges(positions)})
 
-    def _claim(self) -> None:
-        """The system drops this lock when the process dies, however it dies."""
-        try:
-            if sys.platform == "win32":
-                import msvcrt
+    def _replay(self, carried: Event | None, events: list[Event]) -> None:
+        rows = self._then
+        if carried:
+            marks = dict.fromkeys(_positions(carried["saved"]), Mark.SAVED)
+            marks |= dict.fromkeys(_positions(carried["unknown"]), Mark.UNKNOWN)
+            for position, digest in zip(sorted(marks), _split(carried["hashes"]), strict=True):
+                rows.put(position, marks[position], digest)
+            self._in_doubt = set(_split(carried["in_doubt"]))
+            self.auto_ids, self._doubles = carried["auto"], carried["doubles"]
+        for event in events:
+            if "sending" in event:
+                once = set(_positions(event["once"]))
+                self._doubles |= bool(once)
+                positions = _positions(event["sending"])
+                for position, digest in zip(positions, _split(event["hashes"]), strict=True):
+                    rows.put(position, Mark.UNKNOWN if position in once else Mark.UNSENT, digest)
+                    if position not in once:
+                        self._in_doubt.add(digest)
+                continue
+            for position in _positions(event.get("saved", event.get("refused"))):
+                rows.put(position, Mark.SAVED if "saved" in event else Mark.UNSENT)
+                self._in_doubt.discard(rows.digest(position))
+            self.auto_ids |= event.get("auto", {})
 
-                msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
+    def _replay_version_1(self, header: Event, events: list[Event]) -> None:
+        """Its events have no hashes, and `once` is true or false for a whole batch."""
+        for event in events:
+            sending = Mark.UNKNOWN if event.get("once") else Mark.IN_DOUBT
+            marks = {"sending": sending, "saved": Mark.SAVED, "refused": Mark.UNSENT}
+            for kind in marks.keys() & event.keys():
+                for position in _positions(event[kind]):
+                    self._then.put(position, marks[kind])
+            self._doubles |= bool(event.get("once"))
+            self.auto_ids |= event.get("auto", {})
+        self.version_1 = Version1(header, events, len(self._then.marks), self.different_source)
 
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise InputError(
-                f"Another import is using the checkpoint {self._path}. Wait for it to end."
-            ) from None
-
-    def _load(self, identity: dict[str, Any]) -> None:
-        content = self._file.readall()
-        if content[: len(_MAGIC)] != _MAGIC[: len(content)]:
-            raise InputError(
-                f"{self._path} is not a checkpoint, and was left alone. Name a new file."
-            )
-        *lines, _torn = content.split(b"\n")
-        events = [_decode(line) for line in lines]
-        if events and events[-1] is None:  # also torn: a disk may write blocks in any order
-            del events[-1], lines[-1]
-        whole = [event for event in events if event is not None]
-        if len(whole) < len(events):
-            raise InputError(f"The checkpoint {self._path} is damaged. {_START_OVER}")
-        if whole and whole[0].get("version") != VERSION:
-            raise InputError(f"{self._path} is from a newer redcap-async. Upgrade to resume it.")
-        for event in whole[1:]:
-            self._replay(event)
-        os.chmod(self._path, 0o600)
-        if any(self._states):
-            for name, value in identity.items():
-                if whole[0].get(name) != value:
-                    raise self._changed(name)
-            self.piece_size = PieceSize(*whole[0]["piece_size"])
-            self._file.truncate(self._file.seek(sum(len(line) + 1 for line in lines)))
-            return
-        # Nothing reached the server, so a corrected source may use the same file.
-        self._digests, self._end = [], None
-        self._file.truncate(self._file.seek(0))
-        self._append(
-            {"format": FORMAT, "version": VERSION, **identity, "piece_size": [*self.piece_size]}
+    def _refusal(self, what: str) -> InputError:
+        advice = (
+            "Do not start over without it: that would double the rows that are saved."
+            if self._doubles
+            else "To start over, delete it or name another checkpoint."
         )
-
-    def _replay(self, event: dict[str, Any]) -> None:
-        if "piece" in event:
-            self._digests.append(event["piece"])
-        elif "end" in event:
-            self._end = event["end"]
-        elif "sending" in event:
-            self._mark(event["sending"], State.UNKNOWN if event["once"] else State.IN_DOUBT)
-        elif "saved" in event:
-            self._mark(event["saved"], State.SAVED)
-            self.auto_ids |= event["auto"]
-        else:
-            self._mark(event["refused"], State.UNSENT)
-
-    def _mark(self, ranges: list[list[int]], state: State) -> None:
-        for start, end in ranges:
-            self._states.extend(bytes(max(0, end - len(self._states))))
-            self._states[start:end] = bytes([state]) * (end - start)
-
-    def _append(self, event: Mapping[str, Any], *, sync: bool = True) -> None:
-        data = orjson.dumps(event)
-        line = memoryview(b"%s %08x\n" % (data, zlib.crc32(data)))
-        with self._lock, storage_errors(self._path):
-            if self._broken:  # a line after half a line would make the file unreadable
-                raise self._broken
-            try:
-                while line:
-                    line = line[self._file.write(line) :]
-                if sync:
-                    os.fsync(self._file.fileno())
-            except OSError as error:
-                self._broken = error
-                raise
-
-    def _changed(self, what: str) -> InputError:
         return InputError(
-            f"The checkpoint {self._path} belongs to an import with a different {what}. "
-            f"Resume with the same one. {_START_OVER}"
+            f"The checkpoint {self._journal.path} belongs to an import with a different {what}. "
+            + advice
         )
 
 
-def _decode(line: bytes) -> dict[str, Any] | None:
-    data, _, checksum = line.rpartition(b" ")
-    return orjson.loads(data) if data and checksum == b"%08x" % zlib.crc32(data) else None
+def _digest(entry: Entry) -> bytes:
+    return hashlib.blake2b(entry.data, digest_size=_HASH).digest()
+
+
+def _split(hashes: str) -> list[bytes]:
+    data = bytes.fromhex(hashes)
+    return [data[start : start + _HASH] for start in range(0, len(data), _HASH)]
+
+
+def _positions(ranges: Any) -> list[int]:
+    return [position for start, end in ranges for position in range(start, end)]
 
 
 def _ranges(positions: Iterable[int]) -> list[list[int]]:

@@ -6,12 +6,14 @@ from redcap_async.reports import ImportReport, Rejection
 _SHOWN_REJECTIONS = 5
 
 
-def summary(report: ImportReport, cause: Exception | None) -> str:
+def summary(
+    report: ImportReport, cause: BaseException | None, *, resumable: bool, would_double: bool
+) -> str:
     counts = {
         "submitted": len(report.submitted),
         "partly saved": len(report.partial),
         "unknown": len(report.unknown),
-        "rejected": len({rejection.record for rejection in report.rejected}),
+        "rejected": len({rejection.record.lower() for rejection in report.rejected}),
     }
     others = "".join(f", {count} {name}" for name, count in counts.items() if count)
     lines = [f"The import is incomplete: {report.count} records saved{others}."]
@@ -21,6 +23,13 @@ def summary(report: ImportReport, cause: Exception | None) -> str:
         )
     if report.unknown:
         lines.append("Look for those in report.unknown in the project before sending them again.")
+    if resumable:
+        lines.append("The same call resumes. Rows that are not yet saved may be corrected first.")
+    elif would_double:
+        lines.append(
+            "Importing the same source again would double what is saved. Import only the other "
+            "rows, and use a checkpoint next time."
+        )
     distinct: dict[tuple[str, str], Rejection] = {}
     for rejection in report.rejected:
         distinct.setdefault((rejection.field, rejection.message), rejection)

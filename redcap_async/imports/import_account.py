@@ -1,77 +1,158 @@
-"""What has become of each record of an import."""
+"""What has become of each row of an import. The report is read off this, and nothing else."""
 
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
 
-from redcap_async.imports.row_batches import Entry
 from redcap_async.reports import ImportReport, Rejection
 
 
-class Ledger:
-    def __init__(self) -> None:
-        self.auto_ids: dict[str, str] = {}
-        self.rejected: list[Rejection] = []
+class State(IntEnum):
+    NOT_SENT = 0
+    SAVED = 1
+    SUBMITTED = 2
+    REJECTED = 3
+    UNKNOWN = 4
+
+
+_DONE = (State.SAVED, State.SUBMITTED)
+
+
+class Account:
+    """A row is known by its position in the source. Ids that differ in case are one record."""
+
+    def __init__(self, *, background: bool) -> None:
+        self.rejections: list[Rejection] = []
         self.complete = 0
         """How many records have had every row saved, of the rows read so far."""
-        self._rows_left: dict[str, int] = {}
-        self._begun: set[str] = set()
-        self._doubt: dict[int, str] = {}
-        self._held: set[str] = set()
+        self._done = State.SUBMITTED if background else State.SAVED
+        self._states = bytearray()
+        self._owners = array("I")
+        self._indexes: dict[str, int] = {}
+        self._names: list[str] = []
+        self._other_spellings: dict[int, dict[str, None]] = {}
+        self._rows_left = array("I")
+        self._held: dict[str, State] = {}
+        self._auto_ids: dict[str, str] = {}
+        self._new_ids: dict[str, str] = {}
+
+    @property
+    def rows(self) -> int:
+        return len(self._states)
 
     @property
     def records(self) -> int:
-        return len(self._rows_left)
+        return len(self._names)
 
     @property
     def any_saved(self) -> bool:
-        return bool(self.complete or self._begun)
+        return self._done in self._states
 
-    def expect(self, record: str) -> None:
-        left = self._rows_left.get(record)
-        if left == 0:
-            self.complete -= 1
-            self._begun.add(record)
-        self._rows_left[record] = (left or 0) + 1
+    @property
+    def any_unknown(self) -> bool:
+        return State.UNKNOWN in self._states
 
-    def save(self, position: int, record: str) -> None:
-        self._doubt.pop(position, None)
-        self._rows_left[record] -= 1
-        if self._rows_left[record]:
-            self._begun.add(record)
-        else:
-            self._begun.discard(record)
-            self.complete += 1
+    def balances(self, *, skipping: bool) -> bool:
+        """Whether every row that was read has ended as the caller asked."""
+        ended = self._states.count(self._done) + skipping * self._states.count(State.REJECTED)
+        return ended == len(self._states)
 
-    def doubt(self, position: int, record: str) -> None:
-        """The row may be saved. Only a later confirmation takes that back."""
-        self._doubt[position] = record
+    def enter(self, records: Iterable[str]) -> None:
+        """The id of each row that was read, in order."""
+        indexes, names, left = self._indexes, self._names, self._rows_left
+        for record in records:
+            key = record.lower()
+            index = indexes.setdefault(record if key == record else key, len(names))
+            if index == len(names):
+                names.append(record)
+                left.append(0)
+            else:
+                self.complete -= not left[index]
+                if names[index] != record:
+                    self._other_spellings.setdefault(index, {})[record] = None
+            left[index] += 1
+            self._owners.append(index)
+            self._states.append(State.NOT_SENT)
 
-    def in_doubt(self, entry: Entry) -> bool:
-        return entry.position in self._doubt
+    def is_saved(self, position: int) -> bool:
+        return self._states[position] in _DONE
 
-    def hold(self, record: str) -> None:
+    def save(self, positions: Iterable[int]) -> None:
+        for position in positions:
+            assert not self.is_saved(position), "a row is saved once"
+            self._states[position] = self._done
+            self._rows_left[owner := self._owners[position]] -= 1
+            self.complete += not self._rows_left[owner]
+
+    def doubt(self, positions: Iterable[int]) -> list[int]:
+        """These rows may be saved. Returns those that were not in doubt before."""
+        fresh = [position for position in positions if self._states[position] == State.NOT_SENT]
+        for position in fresh:
+            self._states[position] = State.UNKNOWN
+        return fresh
+
+    def take_back(self, positions: Iterable[int]) -> None:
+        """The one request that put these rows in doubt certainly saved nothing."""
+        for position in positions:
+            self._states[position] = State.NOT_SENT
+
+    def set_aside(self, record: str) -> None:
         """Send no more of this record's rows."""
-        self._held.add(record.lower())
-
-    def is_held(self, record: str) -> bool:
-        return bool(self._held) and record.lower() in self._held
+        self._held.setdefault(record.lower(), State.NOT_SENT)
 
     def reject(self, rejections: Iterable[Rejection]) -> None:
         for rejection in rejections:
-            self.rejected.append(rejection)
-            self.hold(rejection.record)
+            self.rejections.append(rejection)
+            self._held[rejection.record.lower()] = State.REJECTED
 
-    def report(self, *, ignored: Iterable[str], background: bool) -> ImportReport:
-        unknown = dict.fromkeys(self._doubt[position] for position in sorted(self._doubt))
-        whole = [self.auto_ids.get(r, r) for r, left in self._rows_left.items() if not left]
+    def withholds(self, position: int, record: str) -> bool:
+        """Whether the row must stay behind. If its record is rejected, so is the row from now."""
+        if not self._held or (state := self._held.get(record.lower())) is None:
+            return False
+        if self._states[position] == State.NOT_SENT:
+            self._states[position] = state
+        return True
+
+    def number(self, auto_ids: Mapping[str, str]) -> None:
+        self._auto_ids |= auto_ids
+        self._new_ids |= {record.lower(): new for record, new in auto_ids.items()}
+
+    def new_id(self, record: str) -> str | None:
+        if not self._auto_ids:
+            return None
+        return self._auto_ids.get(record) or self._new_ids.get(record.lower())
+
+    def report(self, ignored: Iterable[str]) -> ImportReport:
+        doubted, begun = self._records_in(State.UNKNOWN), self._records_in(self._done)
+        whole: dict[str, None] = {}
+        auto_ids, unknown, partial = dict(self._auto_ids), [], []
+        for index, first in enumerate(self._names):
+            for record in (first, *self._other_spellings.get(index, ())):
+                if new := self.new_id(record):
+                    auto_ids[record] = new
+                if doubted[index]:
+                    unknown.append(record)
+                elif not self._rows_left[index]:
+                    whole[new or record] = None
+                elif begun[index]:
+                    partial.append(record)
         return ImportReport(
-            ids=[] if background else whole,
-            submitted=whole if background else [],
-            auto_ids=self.auto_ids,
-            rejected=by_row(self.rejected),
-            unknown=list(unknown),
-            partial=[r for r in self._rows_left if r in self._begun and r not in unknown],
+            ids=list(whole) if self._done == State.SAVED else [],
+            submitted=list(whole) if self._done == State.SUBMITTED else [],
+            auto_ids=auto_ids,
+            rejected=by_row(self.rejections),
+            unknown=unknown,
+            partial=partial,
             ignored_columns=list(ignored),
         )
+
+    def _records_in(self, state: State) -> bytearray:
+        """For each record, whether it has a row in that state."""
+        found = bytearray(len(self._names))
+        if state in self._states:
+            for owner, own in zip(self._owners, self._states, strict=True):
+                found[owner] |= own == state
+        return found
 
 
 def by_row(rejections: Iterable[Rejection]) -> list[Rejection]:

@@ -1,14 +1,11 @@
 """A batched import: read, check, cut, and send concurrently where that is safe."""
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import ExitStack, aclosing
+from contextlib import aclosing, closing
 from pathlib import Path
 from typing import Any
 
-import anyio
 from anyio import to_thread
-from anyio.abc import TaskGroup
 
 from redcap_async.bulk.design_reading import read_design
 from redcap_async.bulk.progress import Meter
@@ -16,26 +13,27 @@ from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
 from redcap_async.errors import ImportIncompleteError, InputError
 from redcap_async.files.readers.source import Source
+from redcap_async.imports.batch_dispatch import Dispatcher
 from redcap_async.imports.batch_sending import Sender
-from redcap_async.imports.checkpoint import Checkpoint, State
+from redcap_async.imports.checkpoint import Checkpoint, Mark
+from redcap_async.imports.design_watch import DesignWatch
 from redcap_async.imports.failure_summary import summary
-from redcap_async.imports.import_account import Ledger, by_row
+from redcap_async.imports.import_account import Account, by_row
 from redcap_async.imports.import_options import ImportOptions
-from redcap_async.imports.intake import Intake
-from redcap_async.imports.row_batches import Batch, Batcher, Encoder, Entry
+from redcap_async.imports.intake import Intake, SourceChangedError
+from redcap_async.imports.row_batches import Batch, Batcher, Encoder
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection
 from redcap_async.transport.api import Api
-from redcap_async.transport.tasks import task_group
 
 
 class _InvalidDataError(Exception):
-    """Validation stops the import. The ledger has the reasons."""
+    """Validation stops the import. The account has the reasons."""
 
 
 async def validate(api: Api, source: Source, options: ImportOptions) -> list[Rejection]:
     intake = Intake(source, await read_design(api, in_full=True), options)
     if source.rereadable:
-        await intake.survey(lambda record: None)
+        await intake.survey(lambda records: None)
     else:
         async for _ in intake.chunks():
             pass
@@ -47,168 +45,206 @@ async def run_import(
     api: Api,
     source: Source,
     options: ImportOptions,
-    checkpoint: Path | None,
+    path: Path | None,
     progress: ProgressCallback | None,
 ) -> ImportReport:
     meter = Meter(progress)
     api = meter.watch(api)
-    design = await read_design(api, in_full=options.validate or source.is_xml)
+    in_full = options.validate or options.skip_invalid or source.is_xml
+    design = await read_design(api, in_full=in_full)
     if options.auto_number:
         _check_auto_numbering(design)
     intake = Intake(source, design, options)
-    with ExitStack() as stack:
-        if checkpoint:
-            identity = _identity(api, design, options)
-
-            def open_checkpoint() -> None:
-                intake.checkpoint = Checkpoint(checkpoint, identity, intake.piece_size)
-                stack.callback(intake.checkpoint.close)
-                intake.piece_size = intake.checkpoint.piece_size
-
-            await to_thread.run_sync(open_checkpoint)
-        return await _Import(api, intake, options, meter).run()
+    if not path:
+        return await _Import(api, design, intake, options, meter, None).run()
+    with closing(Checkpoint(path, _identity(api, design, options))) as checkpoint:
+        await to_thread.run_sync(checkpoint.open)
+        if old := checkpoint.version_1:
+            old.dictionary = design.dictionary
+            if source.rereadable:
+                id_column = source.file.id_column if source.file else None
+                await to_thread.run_sync(old.verify, source.original, id_column)
+            intake.version_1 = old
+        return await _Import(api, design, intake, options, meter, checkpoint).run()
 
 
 class _Import:
-    def __init__(self, api: Api, intake: Intake, options: ImportOptions, meter: Meter) -> None:
+    def __init__(
+        self,
+        api: Api,
+        design: Design,
+        intake: Intake,
+        options: ImportOptions,
+        meter: Meter,
+        checkpoint: Checkpoint | None,
+    ) -> None:
         self._intake = intake
         self._options = options
         self._meter = meter
-        self._ledger = Ledger()
+        self._checkpoint = checkpoint
+        self._account = Account(background=options.background)
         self._batcher = Batcher(options.batch_size)
-        self._checkpoint = intake.checkpoint
-        self._sender = Sender(api, options, self._batcher, self._ledger, meter, self._checkpoint)
-        self._position = 0
-        self._flights: dict[anyio.Event, set[str]] = {}
+        self._sender = Sender(
+            api,
+            options,
+            self._account,
+            limit=self._batcher.limit,
+            meter=meter,
+            watch=DesignWatch(api, design),
+            checkpoint=checkpoint,
+        )
         self._workers = 1 if options.auto_number else api.channel.slots.limit
-        # One more than can be in flight, so that a freed slot finds a batch ready.
-        self._room = anyio.Semaphore(self._workers + 1)
-        self._background_ids: set[str] = set()
-        if self._checkpoint:
-            self._ledger.auto_ids |= self._checkpoint.auto_ids
+        self._dispatcher = Dispatcher(self._sender, options, self._workers)
+        self._position = 0
+        self._resuming = bool(checkpoint and checkpoint.has_history)
+        if checkpoint:
+            self._account.number(checkpoint.auto_ids)
 
     async def run(self) -> ImportReport:
         intake, sender = self._intake, self._sender
         if intake.source.rereadable and (self._options.validate or self._checkpoint):
-            self._meter.show()  # checking a big file takes a while
-            rows = await intake.survey(self._ledger.expect)
-            if not self._options.batch_size:
-                self._batcher.share(rows, self._workers)
-            self._meter.total = self._ledger.records
-            intake.warn_of_ranges()
+            await self._survey()
         self._meter.show()
-        async with task_group() as group:
+        try:
             try:
-                await self._feed(group)
+                await self._feed()
             except Exception as error:
-                # Batches in flight are left to finish, so that their outcome is known.
-                sender.failure = sender.failure or error
-        failure = sender.failure
-        if failure and not (sender.has_sent or self._ledger.any_saved or self._ledger.rejected):
+                if self._resuming:  # nothing was sent, and no report would be complete
+                    raise
+                if not intake.surveyed:
+                    self._enter_stranded()
+                sender.stop(error)
+            # Batches in flight are left to finish, so that their outcome is known.
+            await self._dispatcher.tasks.wait()
+        finally:
+            await self._dispatcher.tasks.stop()
+        return self._close_the_account()
+
+    def _enter_stranded(self) -> None:
+        first = self._account.rows
+        self._account.enter(self._intake.stranded_ids())
+        if self._checkpoint and self._checkpoint.has_doubts:  # they may be among these
+            self._account.doubt(range(first, self._account.rows))
+
+    def _close_the_account(self) -> ImportReport:
+        account, sender, failure = self._account, self._sender, self._sender.failure
+        begun = sender.has_sent or account.any_saved or account.rejections or account.any_unknown
+        if failure and not isinstance(failure, Exception):
             raise failure
-        report = self._ledger.report(
-            ignored=intake.normaliser.ignored, background=self._options.background
-        )
-        if failure or report.unknown:
+        if failure and not begun and not isinstance(failure, SourceChangedError):
+            raise failure
+        report = account.report(self._intake.normaliser.ignored)
+        if failure or not account.balances(skipping=self._options.skip_invalid):
             cause = None if isinstance(failure, _InvalidDataError) else failure
-            raise ImportIncompleteError(
-                summary(report, cause or sender.why_unknown), report=report
-            ) from cause
-        if not intake.surveyed:
-            intake.warn_of_ranges()
+            message = summary(
+                report,
+                cause or sender.why_unknown,
+                resumable=self._checkpoint is not None,
+                would_double=sender.would_double,
+            )
+            raise ImportIncompleteError(message, report=report) from cause
+        if not self._intake.surveyed:
+            self._intake.warn_of_ranges()
         return report
 
-    async def _feed(self, group: TaskGroup) -> None:
-        intake, sender = self._intake, self._sender
-        self._note_rejections()
+    async def _survey(self) -> None:
+        intake = self._intake
+        self._meter.show()  # checking a big file takes a while
+        await intake.survey(self._account.enter)
+        if not self._options.batch_size:
+            self._batcher.share(self._account.rows, self._workers)
+        self._meter.total = self._account.records
+        intake.warn_of_ranges()
+        found = intake.take_rejections()
+        if self._checkpoint and self._resuming:
+            numbers, saved = {rejection.row for rejection in found}, set()
+            async with aclosing(intake.chunks()) as chunks:
+                async for chunk in chunks:
+                    saved |= self._recall(self._checkpoint, self._encoded(chunk)) & numbers
+            await self._resume(self._checkpoint)
+            found, self._position = self._pardon(found, saved), 0
+        self._note(found)
+
+    async def _feed(self) -> None:
+        intake, sender, checkpoint = self._intake, self._sender, self._checkpoint
+        waiting: Batch = []
         async with aclosing(intake.chunks()) as chunks:
-            # After a failure, the rest is read only if it can change the report.
             while not sender.failure or self._must_read_on():
                 if not (chunk := await anext(chunks, None)):
                     break
-                self._note_rejections()
-                for entry in list(self._entries(chunk)):
-                    for batch in self._batcher.add(entry):
-                        await self._launch(batch, group)
+                entries, found = self._encoded(chunk), intake.take_rejections()
+                if not intake.surveyed:
+                    self._account.enter(intake.ids_in(chunk))
+                    if checkpoint and checkpoint.has_history:
+                        found = self._pardon(found, self._recall(checkpoint, entries))
+                self._note(found)
+                waiting += [e for e in entries if not self._account.is_saved(e.position)]
+                if checkpoint and self._resuming:
+                    if not checkpoint.located and not checkpoint.is_hopeless:
+                        continue
+                    await self._resume(checkpoint)
+                await self._cut(waiting)
+                waiting = []
+        if checkpoint and self._resuming:
+            await self._resume(checkpoint)
+        await self._cut(waiting)
         for batch in self._batcher.finish():
-            await self._launch(batch, group)
+            await self._dispatcher.launch(batch, self._encoder())
+
+    async def _cut(self, entries: Batch) -> None:
+        for entry in entries:
+            if not self._account.withholds(entry.position, entry.record):
+                for batch in self._batcher.add(entry):
+                    await self._dispatcher.launch(batch, self._encoder())
 
     def _must_read_on(self) -> bool:
-        """To find the later rows of saved records, and the rows that an earlier run saved."""
+        """After a failure: for the rows that an earlier run saved, and for saved records' rows."""
         intake = self._intake
-        if self._checkpoint and self._position < self._checkpoint.rows_reached:
-            return True
-        return intake.source.rereadable and not intake.surveyed and self._sender.has_sent
+        unread = intake.source.rereadable and not intake.surveyed
+        return self._resuming or (unread and (self._sender.has_sent or self._dispatcher.is_busy))
 
-    def _note_rejections(self) -> None:
-        found = self._intake.take_rejections()
+    def _note(self, found: list[Rejection]) -> None:
         if self._sender.failure:
             return
-        self._ledger.reject(found)
+        self._account.reject(found)
         if self._intake.fatal or (found and not self._options.skip_invalid):
-            self._sender.failure = _InvalidDataError()
+            self._sender.stop(_InvalidDataError())
 
-    def _entries(self, chunk: Chunk) -> Iterator[Entry]:
-        ledger, encoder = self._ledger, self._encoder()
+    def _encoded(self, chunk: Chunk) -> Batch:
         start, self._position = self._position, self._position + len(chunk.rows)
-        for position, (number, row) in enumerate(
-            zip(chunk.numbers, chunk.rows, strict=True), start
-        ):
-            record = row.get(encoder.id_field, "")
-            if not self._intake.surveyed:
-                ledger.expect(record)
-            state = self._checkpoint.state(position) if self._checkpoint else State.UNSENT
-            if state == State.SAVED:
-                ledger.save(position, record)
-                self._meter.done = ledger.complete
-                continue
-            if state:
-                ledger.doubt(position, record)
-            if state == State.UNKNOWN:
-                ledger.hold(record)
-            if record and not self._sender.failure and not ledger.is_held(record):
-                yield encoder.entry(position, number, row)
+        positions = range(start, self._position)
+        return list(map(self._encoder().entry, positions, chunk.numbers, chunk.rows))
 
     def _encoder(self) -> Encoder:
         normaliser, options = self._intake.normaliser, self._options
         return Encoder(normaliser.id_field, options.eav, options.overwrite, normaliser.ignored)
 
-    async def _launch(self, batch: Batch, group: TaskGroup) -> None:
-        if self._sender.failure:
-            return
-        # REDCap matches ids without regard to case.
-        records = {entry.record.lower() for entry in batch}
-        if self._options.background:
-            self._check_background(records)
-        await self._room.acquire()
-        earlier = [
-            done
-            for done, others in self._flights.items()
-            if self._options.auto_number or not records.isdisjoint(others)
-        ]
-        done = anyio.Event()
-        self._flights[done] = records
-        group.start_soon(self._fly, batch, earlier, done)
+    def _recall(self, checkpoint: Checkpoint, entries: Batch) -> set[int | None]:
+        """Enter what earlier runs did with these rows. Returns the numbers of the saved ones."""
+        account, saved = self._account, set[int | None]()
+        for entry in entries:
+            mark = checkpoint.recall(entry)
+            if mark is Mark.SAVED:
+                account.save([entry.position])
+                saved.add(entry.number)
+                if self._options.background:
+                    self._dispatcher.submitted.add(entry.record.lower())
+            elif mark is not Mark.UNSENT:
+                account.doubt([entry.position])
+            if mark is Mark.UNKNOWN:
+                account.set_aside(entry.record)
+        self._meter.done = account.complete
+        return saved
 
-    async def _fly(self, batch: Batch, earlier: list[anyio.Event], done: anyio.Event) -> None:
-        try:
-            for event in earlier:
-                await event.wait()
-            await self._sender.send(batch, self._encoder())
-        except Exception as error:
-            self._sender.failure = self._sender.failure or error
-        finally:
-            del self._flights[done]
-            done.set()
-            self._room.release()
+    def _pardon(self, found: list[Rejection], saved: set[int | None]) -> list[Rejection]:
+        """A row that is saved cannot be rejected any more, whatever the design has become."""
+        return found if self._intake.fatal else [r for r in found if r.row not in saved]
 
-    def _check_background(self, records: set[str]) -> None:
-        if self._options.auto_number and not records.isdisjoint(self._background_ids):
-            raise InputError(
-                "A background import never says which ids it gave, so a record's later rows would "
-                "become another record. Sort the rows by id, or leave out background_process."
-            )
-        self._background_ids |= records
+    async def _resume(self, checkpoint: Checkpoint) -> None:
+        if not checkpoint.located:
+            raise checkpoint.different_source()
+        await to_thread.run_sync(checkpoint.carry_over)
+        self._resuming = False
 
 
 def _check_auto_numbering(design: Design) -> None:
@@ -236,5 +272,4 @@ def _identity(api: Api, design: Design, options: ImportOptions) -> dict[str, Any
         "date_format": options.date_format,
         "background_process": options.background,
         "validate": options.validate,
-        "on_invalid": "skip" if options.skip_invalid else "raise",
     }

@@ -1,7 +1,8 @@
 """Reading and checking the source of an import."""
 
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Iterable
 from contextlib import aclosing
+from typing import Any
 
 from anyio import to_thread
 
@@ -9,25 +10,32 @@ from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.normalise import Normaliser
 from redcap_async.dictionary.validator import Validator
-from redcap_async.errors import warn
+from redcap_async.errors import InputError, warn
 from redcap_async.files.readers.source import PieceSize, Source
-from redcap_async.imports.checkpoint import Checkpoint
 from redcap_async.imports.import_options import ImportOptions
+from redcap_async.imports.version_1_reading import Version1
 from redcap_async.reports import Rejection
+
+
+class SourceChangedError(InputError):
+    """A later reading of the source differs from the one that was checked."""
 
 
 class Intake:
     def __init__(self, source: Source, design: Design, options: ImportOptions) -> None:
         self.source = source
-        self.checkpoint: Checkpoint | None = None
-        self.piece_size = PieceSize()
+        self.version_1: Version1 | None = None
+        """Is shown the rows of a one-shot source, until it has found its own."""
+        self._piece_size = PieceSize()
+        self._fingerprints: list[int | None] = []
+        self._in_hand: list[Any] = []
         self.surveyed = False
         self.normaliser = Normaliser(design.dictionary, options.date_format, eav=options.eav)
         self._design = design
         self._options = options
         self._validator: Validator | None = None
         if options.batch_size and not source.rereadable:
-            self.piece_size = PieceSize(min(options.batch_size, self.piece_size.rows))
+            self._piece_size = PieceSize(min(options.batch_size, self._piece_size.rows))
         if source.file:
             source.file.id_column = "record" if options.eav else self.normaliser.id_field or None
             source.file.repeating = design.repeating or ()
@@ -49,16 +57,22 @@ class Intake:
             self._validator.rejected = []
         return found
 
-    async def survey(self, expect: Callable[[str], None]) -> int:
-        """Check a source whole, before anything is written. Returns its number of rows."""
-        rows = 0
+    def ids_in(self, chunk: Chunk) -> list[str]:
+        id_field = self.normaliser.id_field
+        return [row.get(id_field, "") for row in chunk.rows]
+
+    def stranded_ids(self) -> list[str]:
+        """After a failure, the ids of rows that were read and are in no chunk."""
+        return list(map(self.normaliser.id_in, self._in_hand or self.source.stranded))
+
+    async def survey(self, enter: Callable[[Iterable[str]], None]) -> None:
+        """Check a source whole, before anything is written. Later readings must be the same."""
         async with aclosing(self._read()) as chunks:
             async for chunk in chunks:
+                self._fingerprints.append(_fingerprint(chunk.rows))
                 if validator := self._validator_for_rows():
                     validator.check(chunk)
-                rows += len(chunk.rows)
-                for row in chunk.rows:
-                    expect(row.get(self.normaliser.id_field, ""))
+                enter(self.ids_in(chunk))
         self.surveyed = True
         if validator := self._validator:
             validator.settle()
@@ -67,11 +81,13 @@ class Intake:
                     async for chunk in chunks:
                         validator.compare_duplicates(chunk)
             validator.forget_rows()
-        return rows
 
     async def chunks(self) -> AsyncGenerator[Chunk, None]:
-        """Rows in REDCap's spelling. Unless surveyed, each chunk is checked as it comes."""
-        async with aclosing(self._read()) as chunks:
+        """Rows in REDCap's spelling. Unless surveyed, each chunk is checked as it comes.
+
+        They may be the caller's own dicts, so use them before the next await.
+        """
+        async with aclosing(self._reread() if self.surveyed else self._read()) as chunks:
             async for chunk in chunks:
                 validator = self._validator_for_rows()
                 if validator and self.surveyed:
@@ -91,11 +107,30 @@ class Intake:
                 "REDCap allows that; check that they are right."
             )
 
+    async def _reread(self) -> AsyncGenerator[Chunk, None]:
+        expected = iter(self._fingerprints)
+        changed = SourceChangedError(
+            "The source changed after it was checked, and no row that was not checked was sent. "
+            "Leave it alone while it is imported."
+        )
+        try:
+            async with aclosing(self._read()) as chunks:
+                async for chunk in chunks:
+                    if _fingerprint(chunk.rows) != next(expected, 0):
+                        raise changed
+                    yield chunk
+        except InputError as error:  # it could be read the first time
+            raise changed from (None if error is changed else error)
+        if next(expected, None) is not None:
+            raise changed
+
     async def _read(self) -> AsyncGenerator[Chunk, None]:
         count, normaliser = 0, self.normaliser
-        async with aclosing(self.source.pieces(self.piece_size)) as pieces:
+        async with aclosing(self.source.pieces(self._piece_size)) as pieces:
             async for numbers, rows in pieces:
-                known = len(normaliser.rejected)
+                known, self._in_hand = len(normaliser.rejected), rows
+                if self.version_1 and not self.version_1.located:
+                    await to_thread.run_sync(self.version_1.feed, zip(numbers, rows, strict=True))
                 if self.surveyed and not normaliser.changed_any:
                     chunk = Chunk(numbers, rows)
                 elif normaliser.changed_any or not count:
@@ -105,12 +140,10 @@ class Intake:
                     chunk = normaliser.chunk(numbers, rows)
                 if self.surveyed:
                     del normaliser.rejected[known:]  # the survey has already found these
-                if self.checkpoint:
-                    await to_thread.run_sync(self.checkpoint.witness, count, chunk.rows)
-                count += 1
+                count, self._in_hand = count + 1, []
                 yield chunk
-        if self.checkpoint:
-            await to_thread.run_sync(self.checkpoint.witness_end, count)
+        if self.version_1 and not self.version_1.located:
+            await to_thread.run_sync(self.version_1.finish)
 
     def _validator_for_rows(self) -> Validator | None:
         """Made once there are rows, since only then is a file's delimiter known."""
@@ -126,3 +159,11 @@ class Intake:
                 decimal_comma=file is not None and file.delimiter == ";",
             )
         return self._validator
+
+
+def _fingerprint(rows: list[Any]) -> int | None:
+    """Of names and values. None if these are no longer rows of text."""
+    try:
+        return hash((*map(tuple, rows), *map(tuple, map(dict.values, rows))))
+    except TypeError:
+        return None

@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import compress
+from itertools import accumulate, compress
 
 import orjson
 
+from redcap_async.bulk.size_limit import SizeLimit
 from redcap_async.dictionary.normalise import EAV_KEYS
 from redcap_async.formats.base import INSTANCE, ROW_KEYS, Row
 
@@ -38,7 +39,7 @@ class Encoder:
     ignored: Collection[str]
 
     def entry(self, position: int, number: int, row: Row) -> Entry:
-        record = row[self.id_field]
+        record = row.get(self.id_field, "")
         if self.eav:
             cells = self._as_eav(row)
         else:
@@ -51,7 +52,8 @@ class Encoder:
                 cells.pop(name, None)
         # Copied, because orjson's result keeps its whole oversized buffer.
         data = bytes(memoryview(orjson.dumps(cells)))
-        return Entry(position, number, record, data, len(cells), row.get(INSTANCE) == "new")
+        new = row.get(INSTANCE, "").lower() == "new"
+        return Entry(position, number, record, data, len(cells), new)
 
     def renamed(self, entry: Entry, record: str) -> bytes:
         cells = orjson.loads(entry.data)
@@ -60,11 +62,13 @@ class Encoder:
             cells["value"] = record
         return orjson.dumps(cells)
 
-    def holds(self, entry: Entry, field: str, value: str) -> bool:
-        cells = orjson.loads(entry.data)
-        if self.eav and cells["field_name"] == field:
-            field = "value"
-        return bool(cells.get(field) == value)
+    def cells(self, entry: Entry) -> Row:
+        """What the entry holds, as a flat row."""
+        cells: Row = orjson.loads(entry.data)
+        if self.eav:
+            name, value = cells.pop("field_name"), cells.pop("value")
+            cells = {self.id_field: cells.pop("record"), **cells, name: value}
+        return cells
 
     def _as_eav(self, row: Row) -> Row:
         keys = {key: row[key] for key in EAV_KEYS[1:] if key in row}
@@ -77,7 +81,8 @@ class Batcher:
     """Keeps a record's adjacent rows together, unless they alone are too big for a request."""
 
     def __init__(self, most_records: int | None) -> None:
-        self.most_cells = float("inf") if most_records else MOST_CELLS
+        self.limit = SizeLimit(MOST_BYTES)
+        self._most_cells = float("inf") if most_records else MOST_CELLS
         self._most_records = most_records or float("inf")
         self._shared: tuple[int, int] | None = None
         self._batch: Batch = []
@@ -91,7 +96,8 @@ class Batcher:
     def add(self, entry: Entry) -> Iterator[Batch]:
         size = len(entry.data) + 1
         if self._run and (
-            entry.record != self._run[0].record or self._run_bytes + size > MOST_BYTES
+            entry.record.lower() != self._run[0].record.lower()
+            or self._run_bytes + size > MOST_BYTES
         ):
             yield from self._end_run()
         self._run.append(entry)
@@ -105,7 +111,8 @@ class Batcher:
     def _end_run(self) -> Iterator[Batch]:
         cells = sum(entry.cells for entry in self._run)
         too_big = (
-            self._cells + cells > self.most_cells or self._bytes + self._run_bytes > MOST_BYTES
+            self._cells + cells > self._most_cells
+            or self._bytes + self._run_bytes > self.limit.most
         )
         if self._batch and (too_big or self._has_its_share()):
             yield self._take()
@@ -129,16 +136,30 @@ class Batcher:
         return batch
 
 
-def records_of(entries: Iterable[Entry]) -> list[str]:
-    return list(dict.fromkeys(entry.record for entry in entries))
+def records_of(batch: Batch) -> dict[str, Batch]:
+    """By id in lower case, since REDCap matches ids without regard to case."""
+    records: dict[str, Batch] = {}
+    for entry in batch:
+        records.setdefault(entry.record.lower(), []).append(entry)
+    return records
+
+
+def size_of(batch: Batch) -> int:
+    return sum(len(entry.data) + 1 for entry in batch)
+
+
+def positions_of(entries: Iterable[Entry]) -> list[int]:
+    return [entry.position for entry in entries]
 
 
 def halves(batch: Batch) -> tuple[Batch, Batch]:
-    """Between records where there are several, else between the rows of the one."""
-    records = list(dict.fromkeys(entry.record.lower() for entry in batch))
+    """By bytes between records where there are several, else between the rows of the one."""
+    records = records_of(batch)
     if len(records) == 1:
         return batch[: len(batch) // 2], batch[len(batch) // 2 :]
-    first = set(records[: len(records) // 2])
+    *sizes, total = accumulate(map(size_of, records.values()))
+    middle = min(range(len(sizes)), key=lambda index: abs(2 * sizes[index] - total))
+    first = set(list(records)[: middle + 1])
     return (
         [entry for entry in batch if entry.record.lower() in first],
         [entry for entry in batch if entry.record.lower() not in first],

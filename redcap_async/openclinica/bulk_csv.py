@@ -4,8 +4,8 @@ import io
 import re
 from collections.abc import Mapping
 
-from redcap_async.dictionary.fields import suggest
 from redcap_async.dictionary.keys import damaged_id
+from redcap_async.dictionary.spelling import suggest
 from redcap_async.errors import InputError
 from redcap_async.files.readers.source import Source
 from redcap_async.openclinica.checks import Check, as_text

@@ -20,6 +20,7 @@ from redcap_async.errors import (
 from redcap_async.formats.base import Parser
 from redcap_async.formats.json import JsonParser
 from redcap_async.transport import failures
+from redcap_async.transport.attempt_failure import Failure
 from redcap_async.transport.body import encode_form
 from redcap_async.transport.channel import Channel, Reader
 from redcap_async.transport.reply import Reply, parse_pieces, parse_spool, spool
@@ -46,6 +47,7 @@ class Call:
     query: str | None = None
     multipart: bool = False
     before_send: Callable[[], None] | None = None
+    on_send: Callable[[], Awaitable[None]] | None = None
 
 
 def reading(content: str, **params: object) -> Call:
@@ -78,6 +80,12 @@ class Api:
     on_retry: Callable[[], None] | None = None
 
     async def send(self, call: Call, read: Reader[T]) -> T:
+        return await self.channel.send(self._request(call), read)
+
+    async def try_once(self, call: Call, read: Reader[T], earlier: int) -> T | Failure:
+        return await self.channel.try_once(self._request(call), read, earlier)
+
+    def _request(self, call: Call) -> Request:
         if self.token is None and "token" not in call.params:
             raise InputError("This session has no token, and the call needs one. Use with_token.")
         standing = self.standings.setdefault(self.token, _Standing())
@@ -97,21 +105,22 @@ class Api:
 
         url = self.channel.url
         names = (call.params.get("content") or "module", call.params.get("action"))
-        request = Request(
+        return Request(
             label=" ".join(str(name) for name in names if name),
             url=url.copy_with(query=call.query.encode()) if call.query else url,
             body=body,
             idempotent=call.idempotent,
             writes=call.writes,
             splittable=call.splittable,
+            needs_whole_body="data" in call.params and call.params.get("format") == "json",
             judge=judge,
             judge_tail=failures.judge_tail if call.judge is failures.judge_redcap else None,
             bulk=self.bulk,
             lane=self.lane,
             before_send=before_send,
+            on_send=call.on_send,
             on_retry=self.on_retry,
         )
-        return await self.channel.send(request, read)
 
     async def rows(self, call: Call) -> list[Any]:
         """A JSON array of objects."""

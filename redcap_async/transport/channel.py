@@ -4,12 +4,14 @@ import ssl
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import TypeVar
 
 import anyio
 import httpx
 
 from redcap_async.errors import BannedError, InputError, RedcapError, ServerBusyError
+from redcap_async.transport.attempt_failure import Failure
 from redcap_async.transport.host import host_of
 from redcap_async.transport.pool import Pool, transfer_error
 from redcap_async.transport.reply import Reply
@@ -62,26 +64,39 @@ class Channel:
 
     async def send(self, request: Request, read: Reader[T]) -> T:
         """`read` runs inside the retry loop, so a reply that it refuses is asked for again."""
-        attempts, number = Attempts(self.retry, request), 0
+        attempts = Attempts(self.retry, request)
+        return await attempts.run(partial(self._attempt, request, read, attempts))
 
-        async def attempt() -> T:
-            nonlocal number
-            number += 1
-            async with AsyncExitStack() as held:
-                await self._take_turn(request, held)
-                sent_at = time.monotonic()
+    async def try_once(self, request: Request, read: Reader[T], earlier: int) -> T | Failure:
+        """For a caller that decides itself what follows. It has tried `earlier` times before."""
+        attempts = Attempts(self.retry, request, earlier)
+        return await attempts.once(partial(self._attempt, request, read, attempts))
+
+    async def _attempt(self, request: Request, read: Reader[T], attempts: Attempts) -> T:
+        async with AsyncExitStack() as held:
+            await self._take_turn(request, held)
+            if request.on_send:
                 try:
-                    return await self._exchange(request, read, held)
-                except RedcapError as error:
-                    # Before the slot is freed, so that the next request already knows.
-                    wait = attempts.failed(error, number, sent_at)
-                    if isinstance(error, ServerBusyError):
-                        self.slots.slow_down(wait)
-                    elif isinstance(error, BannedError):
-                        self.host.ban(error)
+                    await request.on_send()
+                    self._check_open()
+                except BaseException:
+                    self._window.end()
                     raise
+            sent_at = time.monotonic()
+            try:
+                return await self._exchange(request, read, held)
+            except RedcapError as error:
+                # Before the slot is freed, so that the next request already knows.
+                wait = attempts.failed(error, sent_at)
+                if isinstance(error, ServerBusyError):
+                    self.slots.slow_down(wait)
+                elif isinstance(error, BannedError):
+                    self.host.ban(error)
+                raise
 
-        return await attempts.run(attempt)
+    def _check_open(self) -> None:
+        if self._closed:
+            raise InputError("The session is closed. Make calls inside its `async with` block.")
 
     async def _take_turn(self, request: Request, held: AsyncExitStack) -> None:
         await anyio.lowlevel.checkpoint_if_cancelled()
@@ -90,8 +105,7 @@ class Channel:
             held.callback(slots.release)
         announced = False
         while True:
-            if self._closed:
-                raise InputError("The session is closed. Make calls inside its `async with` block.")
+            self._check_open()
             self.host.check_ban()
             if request.before_send:
                 request.before_send()

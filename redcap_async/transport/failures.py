@@ -140,10 +140,6 @@ def out_of_memory(message: str, status: int) -> TooLargeError:
     return error
 
 
-def is_about_size(error: RedcapError) -> bool:
-    return isinstance(error, TooLargeError | RequestTimeoutError)
-
-
 def scrub(error: RedcapError, secret: str) -> None:
     """Error pages and redirects can echo what was sent."""
     hide = partial(re.compile(re.escape(secret), re.IGNORECASE).sub, "[secret]")

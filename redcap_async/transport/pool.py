@@ -3,6 +3,7 @@
 import functools
 import os
 import ssl
+from collections.abc import AsyncIterator
 
 import anyio
 import httpx
@@ -15,6 +16,7 @@ from redcap_async.errors import (
     TransferError,
     UnreachableError,
 )
+from redcap_async.transport.body import Upload
 from redcap_async.transport.compression import ACCEPTED
 from redcap_async.transport.request import Request
 
@@ -23,6 +25,7 @@ Timeout = float | httpx.Timeout | None
 DEFAULT_TIMEOUT = 600.0
 # Under Apache's 5 s: a write sent as the server hangs up would have an unknown outcome.
 _KEEP_ALIVE = 3.0
+_LARGE = 2**18
 
 
 class Pool:
@@ -48,14 +51,18 @@ class Pool:
         headers, body = {"Accept-Encoding": ACCEPTED, **request.headers}, request.body
         if body:
             headers |= {"Content-Type": body.content_type, "Content-Length": str(body.size)}
+        content = _Tally(body.content()) if body else None
         outgoing = self._client.build_request(
             request.method,
             request.url,
             headers=headers,
-            content=body.content() if body else None,
+            content=content.stream if content else None,
             timeout=self._timeout,
         )
-        return await self._client.send(outgoing, stream=True, follow_redirects=False)
+        try:
+            return await self._client.send(outgoing, stream=True, follow_redirects=False)
+        except (httpx.ReadError, httpx.WriteError, httpx.RemoteProtocolError, ssl.SSLError) as why:
+            raise _reset(why, request, content.taken if content else 0) from None
 
     def _make_client(self) -> httpx.AsyncClient:
         """Loading certificates and httpx's own modules blocks for tens of milliseconds."""
@@ -68,6 +75,34 @@ class Pool:
             self._client = None
             with anyio.CancelScope(shield=True):
                 await client.aclose()
+
+
+class _Tally:
+    """How much of a body the connection has taken."""
+
+    def __init__(self, content: bytes | AsyncIterator[bytes]) -> None:
+        self.taken = len(content) if isinstance(content, bytes) else 0
+        self.stream = content if isinstance(content, bytes) else self._counted(content)
+
+    async def _counted(self, blocks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        async for block in blocks:
+            self.taken += len(block)
+            yield block
+
+
+def _reset(why: Exception, request: Request, taken: int) -> BadReplyError:
+    body = request.body
+    message = f"The connection to {request.url.host} closed with no reply ({type(why).__name__})."
+    if body and (body.size > _LARGE or any(isinstance(part, Upload) for part in body.parts)):
+        message += (
+            f" A likely cause is the request's size, {body.size / 2**20:.2g} MB: a gateway may "
+            "hang up at its limit. Send less, or have that limit raised."
+        )
+    error = BadReplyError(message)
+    error._reset = True
+    if body and request.needs_whole_body and taken and body.size - taken > _LARGE:
+        error._unclear = False
+    return error
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,6 +1,6 @@
 """A request, with the facts that decide how it is sent."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 
 import httpx
@@ -28,9 +28,13 @@ class Request:
     writes: bool = False
     splittable: bool = False
     """The caller would rather halve it than see it prove too large again, or time out thrice."""
+    needs_whole_body: bool = False
+    """Whether the server can do nothing with a body that is cut short."""
     bulk: bool = False
     lane: Slots | None = None
     """A further bound, shared with other sessions."""
     before_send: Callable[[], None] | None = None
     """A last chance to refuse, after all waiting is done."""
+    on_send: Callable[[], Awaitable[None]] | None = None
+    """Awaited as each try leaves. If it raises, nothing is sent."""
     on_retry: Callable[[], None] | None = None

@@ -18,13 +18,12 @@ from redcap_async.errors import (
     ServerBusyError,
     TooLargeError,
 )
+from redcap_async.transport.attempt_failure import MAX_RETRY_AFTER, Failure, is_transient
 from redcap_async.transport.request import Request
 
 T = TypeVar("T")
 logger = logging.getLogger("redcap_async")
 logger.addHandler(logging.NullHandler())
-
-MAX_RETRY_AFTER = 900.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +56,9 @@ def cause_of(error: BaseException) -> str:
 class Attempts:
     """The tries of one request."""
 
-    def __init__(self, policy: RetryPolicy, request: Request) -> None:
+    def __init__(self, policy: RetryPolicy, request: Request, earlier: int = 0) -> None:
+        self._number = earlier
+        self._failed = 0  # an id, since the error's traceback holds this object and the body
         self._policy = policy
         self._request = request
         self._timeouts = 0
@@ -84,10 +85,17 @@ class Attempts:
             error._unclear = self._unclear
             raise
 
-    def failed(self, error: RedcapError, number: int, sent_at: float) -> float:
+    async def once(self, attempt: Callable[[], Awaitable[T]]) -> T | Failure:
+        try:
+            return await attempt()
+        except RedcapError as error:
+            return Failure.of(error, self._wait, sent=id(error) == self._failed)
+
+    def failed(self, error: RedcapError, sent_at: float) -> float:
         """Take note of a failed try, and return the wait that it calls for."""
+        self._failed, self._number = id(error), self._number + 1
         self._unclear |= error._unclear
-        self._wait = backoff(self._policy, number)
+        self._wait = backoff(self._policy, self._number)
         if isinstance(error, ServerBusyError) and error.retry_after is not None:
             self._wait = max(self._wait, min(error.retry_after, MAX_RETRY_AFTER))
         if isinstance(error, RequestTimeoutError):
@@ -99,9 +107,7 @@ class Attempts:
         return self._wait
 
     def _worth_retrying(self, error: BaseException) -> bool:
-        if not isinstance(error, RedcapError) or not error._transient:
-            return False
-        if isinstance(error, ServerBusyError) and (error.retry_after or 0) > MAX_RETRY_AFTER:
+        if not isinstance(error, RedcapError) or not is_transient(error):
             return False
         if self._request.splittable and (self._timeouts >= 2 or isinstance(error, TooLargeError)):
             return False

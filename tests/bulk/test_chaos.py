@@ -1,32 +1,30 @@
-from dataclasses import replace
-
 import pytest
 
-from redcap_async.exports.batch_fetching import Fetcher
-from redcap_async.imports.batch_sending import Sender
+from redcap_async.exports.export_account import Account
+from redcap_async.imports import intake
+from redcap_async.imports.import_request import ImportRequest
 from tests import chaos
 
-SEEDS = range(48)
+SEEDS = range(60)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-async def test_nothing_is_lost_doubled_or_misreported(seed, tmp_path):
-    assert (await chaos.run(seed, tmp_path)).requests > 20
+def test_nothing_is_lost_doubled_or_misreported(seed, tmp_path):
+    assert chaos.play(seed, tmp_path).requests > 20
 
 
-async def test_it_catches_a_client_that_resends_everything(monkeypatch, tmp_path):
-    call = Sender._call
-    monkeypatch.setattr(Sender, "_call", lambda *a, **k: replace(call(*a, **k), idempotent=True))
-    with pytest.raises(AssertionError, match="doubled"):
-        for seed in SEEDS:
-            await chaos.run(seed, tmp_path)
-
-
-async def test_it_catches_a_client_that_trusts_every_batch(monkeypatch, tmp_path):
-    async def nothing(self, missing, turn):
-        return {}
-
-    monkeypatch.setattr(Fetcher, "_recover", nothing)
-    with pytest.raises(AssertionError, match="export differs"):
-        for seed in SEEDS:
-            await chaos.run(seed, tmp_path)
+@pytest.mark.parametrize(
+    ("owner", "guard", "verdict", "message"),
+    [
+        (ImportRequest, "would_double", False, "doubled"),
+        (Account, "is_whole", True, "export differs"),
+        (intake, "_fingerprint", 1, "never checked|not sent"),
+    ],
+)
+def test_it_catches_a_client_with_a_guard_switched_off(
+    monkeypatch, tmp_path, owner, guard, verdict, message
+):
+    monkeypatch.setattr(owner, guard, lambda *args: verdict)
+    with pytest.raises(AssertionError, match=message):
+        for seed in range(300):
+            chaos.play(seed, tmp_path)

@@ -228,15 +228,15 @@ async def test_export_records(mocked, respx_mock):
     )
     assert rows == [{"id": "7", "a": "x"}, {"id": "8", "a": "y"}]
     both = {"content": "record", "type": "flat", "filterLogic": "[a] = 1 + 1", "events[0]": "e"}
-    both |= {"dateRangeBegin": "2017-01-01 00:00:00", "dateRangeEnd": "2017-01-02 23:59:59"}
-    both |= {"fields[0]": "id", "records[0]": "7", "records[1]": "8"}
+    both |= {"fields[0]": "id"}
+    dates = {"dateRangeBegin": "2017-01-01 00:00:00", "dateRangeEnd": "2017-01-02 23:59:59"}
     names = ("exportCheckboxLabel", "combineCheckboxOptions", "exportSurveyFields")
     names += ("exportDataAccessGroups", "exportBlankForGrayFormStatus")
     data = {"format": "csv", "csvDelimiter": ";", "rawOrLabel": "label", "decimalCharacter": "."}
     data |= {"fields[1]": "a", "forms[0]": "labs"} | dict.fromkeys(names, "true")
     assert [sent(call) for call in route.calls[1:]] == [
-        both | JSON,
-        both | data,
+        both | dates | JSON,
+        both | data | {"records[0]": "7", "records[1]": "8"},
     ]
 
 

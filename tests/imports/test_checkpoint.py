@@ -1,17 +1,21 @@
 import asyncio
+import itertools
 import json
+import logging
 import stat
 import subprocess
 import sys
+import threading
 import zlib
 
 import httpx
 import pytest
 
 import redcap_async as ra
+from redcap_async.imports.journal_file import Journal
 from redcap_async.testing.redcap.site import Site
 from tests import chaos
-from tests.support import ROOT, Tap, filled, is_import, people, session, tapped
+from tests.support import BASELINE, ROOT, Tap, filled, is_import, people, session, tapped
 
 IMPORT = """
 import asyncio, sys
@@ -98,7 +102,11 @@ async def test_resuming_sends_only_the_rest(sandbox, token, path, stopped, wrap)
 
 
 @pytest.mark.parametrize("wrap", [list, iter])
-@pytest.mark.parametrize("rows", [people(9), people(11), people(10)[::-1]], ids=len)
+@pytest.mark.parametrize(
+    "rows",
+    [people(3), people(10)[1:], people(10)[::-1], [*people(3), people(4)[3] | {"name": "X"}]],
+    ids=["cut", "first gone", "reversed", "edited"],
+)
 async def test_a_changed_source_is_refused(redcap, sandbox, token, path, stopped, rows, wrap):
     with pytest.raises(ra.InputError, match="different source"):
         await redcap.import_records(wrap(rows), checkpoint=path)
@@ -150,7 +158,7 @@ async def test_the_file_is_private_and_holds_no_secret(token, path, stopped):
 
 async def test_other_damaged_and_newer_files_are_left_alone(redcap, path, stopped):
     lines = path.read_bytes().splitlines(keepends=True)
-    newer = lines[0].rpartition(b" ")[0].replace(b'"version":1', b'"version":2')
+    newer = lines[0].rpartition(b" ")[0].replace(b'"version":2', b'"version":3')
     for content, message in [
         (b"study_id,name\n", "not a checkpoint"),
         (b"".join([lines[0], b"junk\n", *lines[1:]]), "damaged"),
@@ -172,3 +180,103 @@ async def test_a_stored_version_1_file_resumes(sandbox, token, path):
     report = raised.value.report
     assert (report.auto_ids["1"], report.unknown) == ("101", ["2"])
     assert tap.imports == [people(2, start=3)]
+
+
+REPAIRS = {
+    "corrected": lambda rows: rows[6].update(pulse="60"),
+    "removed": lambda rows: rows.pop(6),
+    "replaced, and one added on top": lambda rows: (rows.pop(6), rows.insert(0, people(1, 99)[0])),
+    "skipped": lambda rows: None,
+}
+
+
+@pytest.mark.parametrize("wrap", [list, iter])
+@pytest.mark.parametrize("repair", REPAIRS)
+async def test_an_auto_numbered_import_resumes_after_a_rejection(
+    redcap, sandbox, token, path, repair, wrap
+):
+    rows = people(10)
+    rows[6]["pulse"] = "fast"
+    options = {"checkpoint": path, "force_auto_number": True, "validate": False, "batch_size": 2}
+    with pytest.raises(ra.ImportIncompleteError, match="same call resumes"):
+        await redcap.import_records(wrap(rows), **options)
+    REPAIRS[repair](rows)
+    good = sorted(row["name"] for row in rows if row["pulse"] != "fast")
+    for _ in range(2):
+        report = await redcap.import_records(wrap(rows), on_invalid="skip", **options)
+        stored = {row["study_id"]: row["name"] for row in sandbox.records(token)}
+        assert sorted(stored.values()) == good
+        assert sorted(report.ids) == sorted(stored)
+        assert all(stored[new] == f"Person {old}" for old, new in report.auto_ids.items())
+
+
+async def test_rows_that_were_skipped_can_be_corrected_afterwards(sandbox, token, path):
+    new = {"redcap_repeat_instrument": "medication", "redcap_repeat_instance": "new"}
+    rows = [{"study_id": r, **BASELINE, **new, "dose": d} for r, d in ["15", "15", "2x", "35"]]
+    redcap, tap = tapped(sandbox, token)
+    await redcap.import_records(rows, checkpoint=path, on_invalid="skip")
+    rows[2]["dose"] = "5"
+    assert (await redcap.import_records(rows, checkpoint=path)).count == 3
+    assert tap.imports[1:] == [rows[2:3]]
+
+
+async def test_a_refusal_never_advises_what_would_double(redcap, path):
+    await redcap.import_records(people(3), checkpoint=path, force_auto_number=True)
+    for rows, options in [(people(3, 2), {}), (people(3), {"overwrite": True})]:
+        with pytest.raises(ra.InputError, match="Do not start over") as raised:
+            await redcap.import_records(rows, checkpoint=path, force_auto_number=True, **options)
+        assert "delete" not in str(raised.value)
+
+
+async def test_an_endless_stream_that_lacks_the_saved_rows_is_refused(redcap, path, stopped):
+    rows = ({"study_id": f"x{n}", **BASELINE} for n in itertools.count())
+    with pytest.raises(ra.InputError, match="different source"):
+        await redcap.import_records(rows, checkpoint=path)
+
+
+async def test_a_saved_row_is_not_rejected_by_a_later_design(redcap, path):
+    rows = [{"study_id": "1", "redcap_event_name": "month_6_arm_1"}, *people(1, 2)]
+    await redcap.import_records(rows[:1], checkpoint=path)
+    await redcap.delete_events("month_6_arm_1")
+    assert (await redcap.import_records(rows, checkpoint=path)).rejected == []
+
+
+@pytest.mark.parametrize("step", ["open", "_claim"])
+async def test_cancelling_while_it_opens_leaves_it_unlocked(redcap, path, monkeypatch, step):
+    reached, go_on, original = threading.Event(), threading.Event(), getattr(Journal, step)
+
+    def slowly(*args):
+        reached.set()
+        go_on.wait(0.2)
+        return original(*args)
+
+    monkeypatch.setattr(Journal, step, slowly)
+    task = asyncio.create_task(redcap.import_records(people(2), checkpoint=path))
+    await asyncio.to_thread(reached.wait)
+    task.cancel()
+    await asyncio.wait([task])
+    go_on.set()
+    assert (await redcap.import_records(people(2), checkpoint=path)).count == 2
+
+
+@pytest.mark.parametrize("waiting_for", ["the rate limit", "a retry"])
+async def test_a_batch_that_is_cancelled_while_it_waits_was_not_sent(
+    sandbox, token, path, caplog, waiting_for
+):
+    async def refuse(form, send):
+        if waiting_for == "a retry" and len(tap.imports) == 2:
+            raise httpx.ConnectError("refused")
+
+    limit = 9 if waiting_for == "the rate limit" else None
+    redcap, tap = tapped(
+        sandbox, token, refuse, requests_per_minute=limit, retry=ra.RetryPolicy(initial_wait=30)
+    )
+    options = {"checkpoint": path, "force_auto_number": True, "batch_size": 2}
+    with caplog.at_level(logging.INFO):
+        task = asyncio.create_task(redcap.import_records(people(10), **options))
+        while "Holding record" not in caplog.text and "Resending" not in caplog.text:
+            await asyncio.sleep(0.005)
+    task.cancel()
+    await asyncio.wait([task])
+    assert (await sandbox.connect(token).import_records(people(10), **options)).count == 10
+    assert filled(sandbox.records(token)) == people(10)

@@ -154,8 +154,19 @@ def unreadable(path: Path, error: OSError) -> InputError:
 
 
 def blocks(file: IO[bytes]) -> Iterator[bytes]:
+    def stamp() -> tuple[int, int]:
+        status = os.fstat(file.fileno())
+        return status.st_size, status.st_mtime_ns
+
     file.seek(0)
-    return iter(lambda: file.read(_BLOCK), b"")
+    before = stamp()
+    while True:
+        block = file.read(_BLOCK)
+        if stamp() != before:  # or a file that was cut meanwhile would seem to end here
+            raise InputError("The file changed while it was being read. Wait until it is whole.")
+        if not block:
+            return
+        yield block
 
 
 def _lines(texts: Iterable[str]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Any source of rows, read in pieces without blocking the event loop."""
 
 import os
+from collections import deque
 from collections.abc import (
     AsyncGenerator,
     AsyncIterable,
@@ -46,7 +47,11 @@ class Source:
     def __init__(
         self, source: RecordSource, *, encoding: str | None = None, sheet: str | int | None = None
     ) -> None:
+        is_view = type(source).__name__ == "dict_values"
+        if is_view or isinstance(source, list | deque):
+            source = list(source)  # type: ignore[arg-type]  # the caller may go on to change it
         self._source: Any = source
+        self._cutter = _Cutter(PieceSize(), copy=False)
         self._frame_rows = frame_reader(source)
         self.file = None
         if isinstance(source, str | os.PathLike):
@@ -60,8 +65,16 @@ class Source:
                 f"A {type(source).__name__} is not a source of records. "
                 "Pass a path, rows, or a data frame."
             )
-        is_collection = isinstance(source, Sequence) or type(source).__name__ == "dict_values"
-        self.rereadable = bool(self.file or self._frame_rows or is_collection)
+        self.rereadable = bool(self.file or self._frame_rows or isinstance(source, Sequence))
+
+    @property
+    def original(self) -> Any:
+        return self.file or self._source
+
+    @property
+    def stranded(self) -> list[Any]:
+        """After a failure, the rows that were read and are in no piece."""
+        return self._cutter.rows
 
     @property
     def is_delimited(self) -> bool:
@@ -73,8 +86,9 @@ class Source:
 
     async def pieces(self, size: PieceSize) -> AsyncGenerator[Piece, None]:
         """Rows and their numbers. The same rows are always cut in the same places."""
-        if isinstance(self._source, AsyncIterable):
-            cutter, number = _Cutter(size, copy=True), 0
+        cutter = self._cutter = _Cutter(size, copy=not self.rereadable)
+        if isinstance(self._source, AsyncIterable) and not self.rereadable:
+            number = 0
             async for row in self._source:
                 if cutter.add(number := number + 1, row):
                     yield cutter.take()
@@ -82,7 +96,6 @@ class Source:
             if cutter.rows:
                 yield cutter.take()
             return
-        cutter = _Cutter(size, copy=not self.rereadable)
         if self.file or self._frame_rows:
             rows = self.file.rows() if self.file else self._numbered_frame()
             try:

@@ -25,7 +25,7 @@ def _lines(ctx: Context) -> Iterator[str]:
     if not everything:
         chosen |= {"forms": form.get("instrument"), "events": form.get("event")}
     named = {"records": [ctx.record().name]} if form.get("record") and not everything else {}
-    export = Export(replace(ctx, form=Form(chosen, named)))
+    export = Export(replace(ctx, form=Form(chosen, named), drop_dice=None))
     if not everything and not named:
         yield from (f"{export.label_of(column.name)}: ____" for column in export.columns)
         return

@@ -1,0 +1,68 @@
+"""Starts an import's batches: concurrently, but never two at once that share a record."""
+
+from functools import partial
+
+import anyio
+
+from redcap_async.errors import InputError
+from redcap_async.imports.batch_sending import Sender
+from redcap_async.imports.import_options import ImportOptions
+from redcap_async.imports.row_batches import Batch, Encoder
+from redcap_async.transport.tasks import Tasks
+
+
+class Dispatcher:
+    def __init__(self, sender: Sender, options: ImportOptions, workers: int) -> None:
+        # Not a task group: the caller's generator is read meanwhile, and may hold one of its own.
+        self.tasks = Tasks()
+        self._sender = sender
+        self._options = options
+        self._flights: dict[anyio.Event, set[str]] = {}
+        # One more than can be in flight, so that a freed slot finds a batch ready.
+        self._room = anyio.Semaphore(workers + 1)
+        self.submitted: set[str] = set()
+        """The records of a background import, in lower case."""
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._flights)
+
+    async def launch(self, batch: Batch, encoder: Encoder) -> None:
+        if self._sender.failure:
+            return
+        records = {entry.record.lower() for entry in batch}
+        if self._options.background and self._options.auto_number:
+            self._check_background(records)
+        await self._room.acquire()
+        earlier = [
+            done
+            for done, others in self._flights.items()
+            if self._options.auto_number or not records.isdisjoint(others)
+        ]
+        done = anyio.Event()
+        self._flights[done] = records
+        self.tasks.start(partial(self._fly, batch, encoder, earlier, done))
+
+    async def _fly(
+        self, batch: Batch, encoder: Encoder, earlier: list[anyio.Event], done: anyio.Event
+    ) -> None:
+        try:
+            for event in earlier:
+                await event.wait()
+            await self._sender.send(batch, encoder)
+        except (GeneratorExit, anyio.get_cancelled_exc_class()):
+            raise
+        except BaseException as error:
+            self._sender.stop(error)
+        finally:
+            del self._flights[done]
+            done.set()
+            self._room.release()
+
+    def _check_background(self, records: set[str]) -> None:
+        if not records.isdisjoint(self.submitted):
+            raise InputError(
+                "A background import never says which ids it gave, so a record's later rows would "
+                "become another record. Such an import needs each record's rows next to each other."
+            )
+        self.submitted |= records

@@ -1,0 +1,93 @@
+"""One batch as a request, and the reading of its answer."""
+
+from collections.abc import Callable, Iterable
+
+from redcap_async.bulk.design_reading import next_record_name
+from redcap_async.errors import ApiError, RedcapError
+from redcap_async.imports import receipts
+from redcap_async.imports.import_options import ImportOptions
+from redcap_async.imports.row_batches import Batch, Encoder, Entry
+from redcap_async.transport.api import Api, Call, refuse_empty
+from redcap_async.transport.reply import Reply
+
+
+class ImportRequest:
+    def __init__(
+        self,
+        batch: Batch,
+        encoder: Encoder,
+        options: ImportOptions,
+        new_id: Callable[[str], str | None],
+    ) -> None:
+        self.batch = batch
+        self.encoder = encoder
+        self.auto = options.auto_number and not new_id(batch[0].record)
+        self._options = options
+        self.names: dict[str, str] = {}
+        """Each id in the source, to the id that it is sent under."""
+        first: dict[str, str] = {}
+        for record in dict.fromkeys(entry.record for entry in batch):
+            # Auto-numbering could make two records of two spellings.
+            own = first.setdefault(record.lower(), record) if self.auto else record
+            self.names[record] = new_id(record) or own
+
+    def would_double(self, entry: Entry) -> bool:
+        return self.auto or self._options.background or entry.new_instance
+
+    def call(self) -> Call:
+        options, names = self._options, self.names
+        rows = (
+            e.data if names[e.record] == e.record else self.encoder.renamed(e, names[e.record])
+            for e in self.batch
+        )
+        params = {
+            "content": "record",
+            "format": "json",
+            "type": "eav" if options.eav else "flat",
+            "overwriteBehavior": "overwrite" if options.overwrite else "normal",
+            "forceAutoNumber": "true" if self.auto else "false",
+            "backgroundProcess": options.background,
+            "dateFormat": options.date_format,
+            "returnContent": "auto_ids" if self.auto else "ids",
+            "data": b"[%s]" % b",".join(rows),
+        }
+        return Call(params, not any(map(self.would_double, self.batch)), writes=True)
+
+    async def read(self, reply: Reply) -> dict[str, str]:
+        """Each id in the source that the answer vouches for, to the id that it is saved under."""
+        refuse_empty(reply)
+        answer = await reply.json()
+        if self._options.background and isinstance(answer, dict) and "success" in answer:
+            if str(answer["success"]).lower() not in ("true", "1"):
+                raise ApiError("REDCap would not start the background import.", status=501)
+            return {record: record for record in self.names}
+        saved = receipts.confirmed(answer, list(self.names.values()), auto=self.auto)
+        return {record: saved[name] for record, name in self.names.items() if name in saved}
+
+
+class NextName:
+    """The id that auto-numbering gives next. Blank where it cannot be found out."""
+
+    def __init__(self, api: Api) -> None:
+        self._api = api
+        self._name: str | None = None
+
+    async def learn(self) -> None:
+        if self._name is None:
+            self._name = await self._ask()
+
+    def follows(self, new_ids: Iterable[str]) -> None:
+        if self._name:
+            self._name = receipts.name_after(new_ids)
+
+    def forget(self) -> None:
+        self._name = None
+
+    async def is_unchanged(self) -> bool:
+        return bool(self._name) and await self._ask() == self._name
+
+    async def _ask(self) -> str:
+        try:
+            return await next_record_name(self._api)
+        except RedcapError:
+            return ""
