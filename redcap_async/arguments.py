@@ -1,6 +1,7 @@
 """Checks on arguments that many calls share."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date, datetime, time
 from typing import TypeVar
 
@@ -47,6 +48,13 @@ def instance_of(value: Name | None, argument: str = "repeat_instance") -> int | 
     if not (text.isascii() and text.isdigit() and int(text)):
         raise InputError(f"{argument} must be a whole number from 1.")
     return int(text)
+
+
+def unless_blank(value: T) -> T | None:
+    """For a key of an exported row, where a blank means none. Never where None means all."""
+    with suppress(TypeError):
+        return value if to_text(value).strip() else None
+    return value
 
 
 def check_keywords(given: Iterable[str], known: type) -> None:

@@ -32,6 +32,7 @@ from redcap_async.transport.api import Api
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.pool import DEFAULT_TIMEOUT, Pool, Timeout, Verify
 from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
+from redcap_async.transport.tasks import AsyncOnly
 
 
 class AsyncRedcap(
@@ -54,6 +55,7 @@ class AsyncRedcap(
     Roles,
     Surveys,
     Users,
+    AsyncOnly,
 ):
     """A session with one project. Any number of tasks on one event loop may share it.
 

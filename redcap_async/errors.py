@@ -211,6 +211,13 @@ def warn(message: str) -> None:
     warnings.warn(message, RedcapWarning, stacklevel=3)
 
 
+def some(items: Sequence[object], most: int = 10) -> str:
+    """For a message: the first few, and how many more there are."""
+    return ", ".join(map(str, items[:most])) + f" and {len(items) - most:,} more" * (
+        len(items) > most
+    )
+
+
 @contextmanager
 def needs_extra(extra: str) -> Iterator[None]:
     """Wrap the imports of an optional dependency."""

@@ -53,7 +53,10 @@ class ImportReport:
     submitted: list[str] = dataclasses.field(default_factory=list)
     """Ids handed to a background import, which never says what it saved."""
     ignored_columns: list[str] = dataclasses.field(default_factory=list)
-    """Calculated, file and survey columns, which cannot be imported."""
+    """Columns that were left out: row numbers, `ignore_columns`, and what cannot be imported."""
+    # For the command's advice.
+    _was_finished: bool = dataclasses.field(default=False, compare=False)
+    _skipping_helps: bool = dataclasses.field(default=False, compare=False)
 
     @property
     def count(self) -> int:

@@ -73,7 +73,7 @@ async def test_export_equals_the_real_servers(sandbox, name):
 
 
 @pytest.mark.parametrize("name", VALID)
-@pytest.mark.filterwarnings("ignore:Some values are outside")
+@pytest.mark.filterwarnings("ignore:Some values are outside", "ignore:data.csv is empty")
 async def test_a_real_export_imports_into_an_empty_copy(sandbox, name):
     real, path = real_export(name), PROJECTS / name / "data.csv"
     token = sandbox.add_project(PROJECTS / name / "project.xml", records=False)

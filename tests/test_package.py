@@ -23,6 +23,7 @@ LAYERS = [
     *("types", "errors", "reports"),
 ]
 EXTRAS = ["typer", "rich", "pyarrow", "python_calamine", "xlsxwriter", "starlette", "uvicorn"]
+EXTRAS += ["openpyxl", "xlrd"]
 
 
 def signature(function):

@@ -109,8 +109,8 @@ async def test_no_error_path_leaks(sandbox, token, redcap, tmp_path, caplog, mon
         await watch(ra.export_projects({"a": client}, tmp_path / "out"))
         secrets = [token, *await openclinica_paths(watch)]
         with monkeypatch.context() as patch:
-            patch.setitem(sys.modules, "python_calamine", None)
-            patch.delitem(sys.modules, "redcap_async.files.readers.workbooks", raising=False)
+            patch.setitem(sys.modules, "xlrd", None)
+            patch.delitem(sys.modules, "redcap_async.files.readers.xls_sheets", raising=False)
             (tmp_path / "a.xlsx").touch()
             sandbox.faults = Faults()
             await watch(client.import_records(tmp_path / "a.xlsx"))

@@ -1,12 +1,14 @@
 """Reads a project's structure afresh for each bulk call, asking only what is needed."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from redcap_async.bulk.scheduler import gather
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary, parse_choices
+from redcap_async.formats.base import DAG, EVENT, INSTRUMENT
 from redcap_async.formats.odm_rows import Repeating
 from redcap_async.transport.api import Api, reading, unless_refused
 
@@ -91,3 +93,26 @@ def _flag(info: Mapping[str, Any], name: str) -> bool | None:
 
 def _missing_codes(info: Mapping[str, Any]) -> list[str]:
     return list(parse_choices(str(info.get("missing_data_codes") or "")))
+
+
+async def with_labels(api: Api, design: Design) -> Design:
+    events, arms, forms, groups = await gather(
+        *(
+            partial(api.rows_if_allowed, reading(kind))
+            for kind in ("event", "arm", "instrument", "dag")
+        )
+    )
+    labels = {}
+    if events:
+        names = {str(arm["arm_num"]): arm["name"] for arm in arms or ()}
+        labels[EVENT] = [
+            (event["event_name"] + suffix, event["unique_event_name"])
+            for event in events
+            for arm in [str(event["arm_num"])]
+            for suffix in ("", f" (Arm {arm}: {names.get(arm)})")
+        ]
+    if forms:
+        labels[INSTRUMENT] = [(f["instrument_label"], f["instrument_name"]) for f in forms]
+    if groups is not None:
+        labels[DAG] = [(g["data_access_group_name"], g["unique_group_name"]) for g in groups]
+    return replace(design, labels=labels)

@@ -7,13 +7,13 @@ from typing import Generic, Self, TypeVar
 import anyio
 
 from redcap_async.errors import InputError
-from redcap_async.transport.tasks import Task, Tasks
+from redcap_async.transport.tasks import AsyncOnly, Task, Tasks
 
 T = TypeVar("T")
 Opener = Callable[[], AbstractAsyncContextManager[AsyncIterator[list[T]]]]
 
 
-class Stream(Generic[T]):
+class Stream(AsyncOnly, Generic[T]):
     """The items of each list in turn. One of the session's tasks makes the lists, on demand.
 
     The reader holds no cancel scope and no generator of ours, so it may stop whenever it likes.

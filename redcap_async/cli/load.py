@@ -16,7 +16,7 @@ from redcap_async import (
     Progress,
 )
 from redcap_async.cli import rejections, terminal
-from redcap_async.cli.options import Connection, Json, TokenFile, with_groups
+from redcap_async.cli.options import Connection, Json, TokenFile, split_names, with_groups
 from redcap_async.cli.running import Code, in_flags, run, stop
 
 _SHOWN_IDS = 20
@@ -48,6 +48,13 @@ def load(
     ] = DateOrder.YMD,
     sheet: Annotated[str | None, Option(help="The workbook's sheet, by name.")] = None,
     eav: Annotated[bool, Option("--eav", help="The file has one row for each value.")] = False,
+    labels: Annotated[bool, Option("--labels", help="The file has labels, not codes.")] = False,
+    na_values: Annotated[
+        list[str] | None, Option(help="Text that means a blank; repeat it, or use commas.")
+    ] = None,
+    ignore_columns: Annotated[
+        list[str] | None, Option(help="Columns to leave out; repeat it, or use commas.")
+    ] = None,
     token_file: TokenFile = None,
     as_json: Json = False,
 ) -> None:
@@ -58,13 +65,20 @@ def load(
         "date_format": date_format.value,
         "sheet": sheet,
         "record_type": "eav" if eav else "flat",
+        "raw_or_label": "label" if labels else "raw",
+        "na_values": split_names(na_values),
+        # Also whole, since a label may hold a comma.
+        "ignore_columns": [
+            *(ignore_columns or ()),
+            *filter(str.strip, split_names(ignore_columns) or ()),
+        ],
     }
     saved = 0
 
     async def attempt(redcap: AsyncRedcap) -> ImportReport:
         if dry_run:
             await redcap.export_metadata()  # with no dictionary, it would prove nothing
-            return ImportReport(rejected=await redcap.validate_records(file, **reading))
+            return await redcap._check_records(file, **reading)
         with terminal.Bars("Importing") as bars:
 
             def progress(now: Progress) -> None:
@@ -97,7 +111,8 @@ def load(
         failure = None if type(cause) is ApiError and report.rejected else cause
         if as_json:
             problem = {"error": in_flags(failure)} if failure else {}
-            terminal.print_json({"count": report.count, **asdict(report), **problem})
+            shown = {name: value for name, value in asdict(report).items() if name[0] != "_"}
+            terminal.print_json({"count": report.count, **shown, **problem})
         else:
             _describe(report, dry_run=dry_run, advice=correction_advice(report), rejects=rejects)
         if failure:
@@ -114,11 +129,9 @@ def load(
                 return "Running it again would double those, so import only the other rows."
             if not skip_invalid:
                 return 'Correct the file. Take out any saved "new" instances, which would double.'
-        return (
-            None
-            if skip_invalid
-            else "Correct the file, or pass --skip-invalid to save the valid records."
-        )
+        if report._skipping_helps and not skip_invalid:
+            return "Correct the file, or pass --skip-invalid to save the valid records."
+        return "Correct the file, and run it again."
 
     def resume_advice() -> str:
         if checkpoint:
@@ -159,18 +172,28 @@ def _describe(
         where = f"All are in {rejects}." if rejects else "--rejects FILE lists them all."
         terminal.say(f"\nFound {problems}. {where}")
     if dry_run:
-        terminal.say("No problems found. " * (not report.rejected) + "Nothing was written.")
+        _list("Will be left out", report.ignored_columns)
+        is_clean = not report.rejected and not terminal.has_warned()
+        terminal.say("No problems found. " * is_clean + "Nothing was written.")
         return
-    line = f"Saved {terminal.count(report.count, 'record')}."
+    records = terminal.count(report.count, "record")
+    line = f"Saved {records}."
+    if report._was_finished:
+        rest = "nothing more was sent" if report.rejected else "nothing was left to send"
+        line = f"The checkpoint has {records} as saved, and {rest}."
     if report.rejected and advice:
         line += f" {advice}"
     terminal.say(line)
     for label, ids in {
         "Partly saved": report.partial,
         "May or may not be saved; look in the project before sending again": report.unknown,
-        "Left out, as they cannot be imported": report.ignored_columns,
+        "Left out": report.ignored_columns,
         "New ids": [f"{sent} is {new}" for sent, new in report.auto_ids.items()],
     }.items():
-        if ids:
-            more = f", and {len(ids) - _SHOWN_IDS:,} more (see --json)" * (len(ids) > _SHOWN_IDS)
-            terminal.say(f"{label}: {terminal.one_line(', '.join(ids[:_SHOWN_IDS]))}{more}.")
+        _list(label, ids)
+
+
+def _list(label: str, names: list[str]) -> None:
+    if names:
+        more = f", and {len(names) - _SHOWN_IDS:,} more (see --json)" * (len(names) > _SHOWN_IDS)
+        terminal.say(f"{label}: {terminal.one_line(', '.join(names[:_SHOWN_IDS]))}{more}.")

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from redcap_async import AsyncRedcap, ExportOptions, InputError, RetryPolicy
+from redcap_async.formats.text import TextDecoder
 
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 TokenFile = Annotated[
@@ -55,12 +57,7 @@ class Connection:
     def from_environment(self, token_file: Path | None) -> AsyncRedcap:
         if not (url := os.environ.get("REDCAP_URL")):
             raise InputError("Set REDCAP_URL to the API's address, which ends in /api/.")
-        try:
-            token = (
-                token_file.read_text("utf-8-sig") if token_file else os.environ.get("REDCAP_TOKEN")
-            )
-        except (OSError, UnicodeError):
-            raise InputError("--token-file must name a readable text file.") from None
+        token = _token_in(token_file) if token_file else os.environ.get("REDCAP_TOKEN")
         if not token:
             raise InputError("Set REDCAP_TOKEN to the project's token, or pass --token-file.")
         return self.open(url, token)
@@ -88,10 +85,10 @@ class Selection:
 
     def keywords(self) -> ExportOptions:
         return {
-            "records": _split(self.records),
-            "fields": _split(self.fields),
-            "forms": _split(self.forms),
-            "events": _split(self.events),
+            "records": split_names(self.records),
+            "fields": split_names(self.fields),
+            "forms": split_names(self.forms),
+            "events": split_names(self.events),
             "filter_logic": self.logic,
             "date_begin": self.date_begin,
             "date_end": self.date_end,
@@ -104,7 +101,17 @@ class Selection:
         }
 
 
-def _split(values: list[str] | None) -> list[str] | None:
+def _token_in(path: Path) -> str:
+    """The bare token, or the line of a .env file or a script that sets it."""
+    try:
+        text = TextDecoder(strict=True).decode(path.read_bytes(), final=True)
+    except (OSError, InputError):
+        raise InputError("--token-file must name a readable text file.") from None
+    setting = r"""(?mi)^\s*(?:export\s+|set\s+"?|\$env:)?REDCAP_TOKEN\s*=\s*["']?([^\s"';]*)"""
+    return found[-1] if (found := re.findall(setting, text)) else text.strip().strip("\"'")
+
+
+def split_names(values: list[str] | None) -> list[str] | None:
     return [name for value in values for name in value.split(",")] if values else None
 
 

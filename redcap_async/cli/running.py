@@ -22,7 +22,7 @@ class Code(IntEnum):
 
 
 # The library names its cures as keywords.
-_FLAGS = {
+_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r'\b(encoding|date_format)="([\w-]+)"( or "MDY")?': r"--\1 \2\3",
     r'"MDY"': "MDY",
     r"\b(sheet|records|events|date_begin|date_end)=(?!\S*\w)": r"--\1",
@@ -35,7 +35,24 @@ _FLAGS = {
     r"\bforce_auto_number\b": "--auto-number",
     r"\bfilter_logic\b": "--filter",
     r"\brequests_per_minute\b": "--requests-per-minute",
-    r'\braw_or_label="raw"': "codes",
+    r'\bwith raw_or_label="raw"': "with codes",
+    r'\braw_or_label="label"': "--labels",
+    r'\bna_values=\["NA"\]': "--na-values NA",
+    r"\bna_values=\[\]": '--na-values ""',
+    r'\bignore_columns=(?:\["(\w+)"\])?': lambda m: f"--ignore-columns {m[1] or ''}".rstrip(),
+    r'\bon_invalid="skip"': "--skip-invalid",
+    r'\buse record_type="flat"': "leave out --eav",
+    r"\brecord_type\b": "--eav",
+    r"\braw_or_label_headers\b": "--label-headers",
+    r"\bdate_(begin|end)\b": r"--date-\1",
+    r"\b(?<!-)(timeout|concurrency)(?= must|[,.])": r"--\1",
+    r"\bdifferent overwrite\b": "different --overwrite",
+    r"\bdifferent validate\b": "different --no-validate",
+    r"\bverify must": "--ca-file must",
+    r"\bor None for no limit": "or 0 for no limit",
+    r"\bA RetryPolicy needs.*": "--attempts must be 1 or more.",
+    r'; on_misfit="null" types them and lists such cells': "",
+    r"; a proxy's login belongs on http_client": "; a proxy's login belongs in HTTPS_PROXY",
     r"; error\.report\.missing names them": "",
     # Whatever looks like a token, in case one was given where a name belongs.
     r"\b(?:[0-9A-F]{32}){1,2}\b": "[secret]",
@@ -62,7 +79,7 @@ def run(
     interrupted: Callable[[], str],
     as_json: bool = False,
 ) -> NoReturn:
-    warnings.showwarning = lambda message, *_, **__: terminal.tell(f"Warning: {in_flags(message)}")
+    warnings.showwarning = lambda message, *_, **__: terminal.warn(in_flags(message))
     try:
         code = asyncio.run(work())
     except KeyboardInterrupt:

@@ -18,6 +18,7 @@ err = Console(highlight=False, markup=False, emoji=False, stderr=True)
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _PLAIN_EVERY = 5.0
+_warnings: list[str] = []
 
 
 def clean(text: object) -> str:
@@ -34,6 +35,15 @@ def say(text: object) -> None:
 
 def tell(text: object) -> None:
     err.print(clean(text), soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    _warnings.append(text)
+    tell(f"Warning: {text}")
+
+
+def has_warned() -> bool:
+    return bool(_warnings)
 
 
 def print_json(result: object) -> None:

@@ -1,6 +1,6 @@
 """As much of a project's structure as the token may read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.formats.odm_rows import Repeating
@@ -16,3 +16,5 @@ class Design:
     longitudinal: bool | None = None
     event_forms: dict[str, set[str]] | None = None
     repeating: Repeating | None = None
+    labels: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
+    """For the event, instrument and DAG columns: each label, with the name that it stands for."""

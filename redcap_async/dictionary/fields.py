@@ -33,6 +33,8 @@ class Column:
     minimum: str = ""
     maximum: str = ""
     importable: bool = True
+    choice_label: str = ""
+    """Of a checkbox's column."""
 
 
 class Dictionary:
@@ -107,7 +109,13 @@ class Dictionary:
             ticks = _FIXED_CHOICES[kind]
             return [
                 Column(
-                    column, name, form, kind, f"{label} (choice={listed.get(code, code)})", ticks
+                    column,
+                    name,
+                    form,
+                    kind,
+                    f"{label} (choice={listed.get(code, code)})",
+                    ticks,
+                    choice_label=listed.get(code, code),
                 )
                 for code, column in names.items()
             ]

@@ -82,10 +82,9 @@ class ChoiceRule(Rule):
             if label.casefold() == value.casefold():
                 raise BadValueError(
                     f"This is a label, and REDCap imports only codes. Use the code {code!r}, "
-                    'or export the data again with raw_or_label="raw".'
+                    'or pass raw_or_label="label" if the source has labels throughout.'
                 )
-        if whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", value):
-            value = whole[1]
+        value = without_decimals(value)
         same = [code for code in self._codes if code.lower() == value.lower()]
         if len(same) == 1:
             return same[0]
@@ -132,8 +131,11 @@ class NumberRule(PatternRule):
             wanted = f"a number with {places[1]} decimal places, like 2{self._mark}"
             super().__init__(rf"-?\d+{mark}\d{{{places[1]}}}", wanted + "5" * int(places[1]))
         else:
+            # REDCap keeps an exponent as it was typed. One like E+02 is a spreadsheet's doing.
+            exponent = r"(?:(?!E[-+]\d\d)[eE][-+]?\d{1,3})?"
             super().__init__(
-                rf"[-+]?(?:\d++(?:{mark}\d++)?|{mark}\d++)", f"a number like 12{self._mark}5"
+                rf"[-+]?(?:\d++(?:{mark}\d++)?|{mark}\d++){exponent}",
+                f"a number like 12{self._mark}5",
             )
         self._all_accepted = matcher_of_all(self._pattern)
 
@@ -208,6 +210,10 @@ def read_clock(text: str, *, seconds: bool) -> str | None:
     if hour > 23 or minute > "59" or second > "59" or (second != "00" and not seconds):
         return None
     return f"{hour:02}:{minute}" + f":{second}" * seconds
+
+
+def without_decimals(text: str) -> str:
+    return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)) else text
 
 
 def is_number_type(validation: str) -> bool:

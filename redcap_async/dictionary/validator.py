@@ -10,8 +10,8 @@ from redcap_async.dictionary.dates import DateRule, date_precision
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.duplicates import Duplicates
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.dictionary.keys import damaged_id, key_problems, misplaced
-from redcap_async.dictionary.rules import BadValueError, Rule, plain_rule
+from redcap_async.dictionary.keys import damaged_id, key_problems, misplaced, stray_id
+from redcap_async.dictionary.rules import BadValueError, Rule, plain_rule, without_decimals
 from redcap_async.dictionary.spelling import Speller
 from redcap_async.dictionary.values import DateFormat
 from redcap_async.formats.base import DAG, ROW_KEYS
@@ -39,6 +39,8 @@ class Validator:
         self.fatal = False
         """Whether a problem concerns more than its own record, so that skipping cannot help."""
         self.out_of_range: dict[str, None] = {}
+        self.like_codes: dict[str, None] = {}
+        """Fields with a valid number that may have been meant as a missing-data code."""
         self._design = design
         self._dictionary = dictionary
         self._id = dictionary.id_field
@@ -51,6 +53,7 @@ class Validator:
         self._ambiguous: dict[str, Rejection] = {}
         self._refused: set[str] = set()
         self._blank = {"", *dictionary.missing_codes}
+        self._near_codes = {f"{code}{mark}0" for code in dictionary.missing_codes for mark in ".,"}
         self._duplicates = Duplicates(
             self._id, overwrite=overwrite, eav=eav, events=design.longitudinal is not False
         )
@@ -123,10 +126,16 @@ class Validator:
                 f"The checkbox {field!r} has a column of 0 or 1 for each choice: {', '.join(own)}."
             )
         nearest = self._speller.suggest(name)
-        return f"The project has no field {name!r}.{nearest} Rename the column or remove it."
+        return (
+            f"The project has no field {name!r}.{nearest} "
+            "Rename the column, or leave it out with ignore_columns=."
+        )
 
     def _check_ids(self, chunk: Chunk, ids: Sequence[str]) -> None:
+        is_text = self._from_text_file and not self._rules.get(self._id)
         for index, record in enumerate(ids):
+            if message := stray_id(record, from_text_file=is_text):
+                self._reject(chunk, index, self._id, message)
             if message := damaged_id(record, from_text_file=self._from_text_file):
                 self._reject(chunk, index, self._id, message)
                 self.fatal = True
@@ -146,6 +155,8 @@ class Validator:
                 self._respelled[name] = rule
                 _rewrite(chunk, name, cells, good)
             values = {good.get(value, value) for value in values - bad.keys()} - self._blank
+        if not self._near_codes.isdisjoint(values):
+            self.like_codes[name] = None
         if name not in self.out_of_range and rule.any_out_of_range(values):
             self.out_of_range[name] = None
 
@@ -154,6 +165,8 @@ class Validator:
         good, bad = {}, {}
         for value in values:
             trimmed = value.strip()
+            if (code := without_decimals(trimmed)) in self._dictionary.missing_codes:
+                trimmed = code  # a data frame writes -999 as -999.0
             try:
                 converted = trimmed if trimmed in self._blank else rule.convert(trimmed)
             except BadValueError as error:

@@ -9,8 +9,10 @@ from typing import Literal
 from uuid import UUID
 
 from redcap_async.dictionary.fields import Column
+from redcap_async.formats.cells import BareNa, Covered, Footnote, Formatted, Unreadable
 
 DateFormat = Literal["YMD", "MDY", "DMY"]
+_AS_TEXT = "Give it as the text to store."
 _NULL_TYPES = ("NAType", "NaTType")  # pandas, which is not imported
 
 
@@ -37,7 +39,28 @@ def to_text(value: object, column: Column | None = None, date_format: DateFormat
         return str(value)
     if type(value).__module__ == "numpy" and getattr(value, "ndim", 1) == 0:
         return to_text(_from_numpy(value), column, date_format)
-    raise TypeError(f"A value of type {type(value).__name__} cannot be imported.")
+    if isinstance(value, Formatted):
+        return _formatted(value, column, date_format)
+    if isinstance(value, BareNa | Covered):
+        return ""
+    if isinstance(value, Unreadable):
+        raise TypeError(value.why)
+    if isinstance(value, Footnote):
+        raise TypeError("This looks like a note below the table, not a record. Delete the row.")
+    raise TypeError(f"A value of type {type(value).__name__} cannot be imported. {_AS_TEXT}")
+
+
+def is_quantity(column: Column) -> bool:
+    """Whether its digits are an amount or a time, and not a name."""
+    return column.validation.startswith(("integer", "number", "date", "time"))
+
+
+def _formatted(cell: Formatted, column: Column | None, date_format: DateFormat) -> str:
+    """As the sheet shows it, where that is a spelling and not an amount."""
+    plain = to_text(cell.value, column, date_format)
+    if cell.shown is None or (is_quantity(column) if column else cell.is_percent):
+        return plain
+    return plain if column and column.choices and cell.shown not in column.choices else cell.shown
 
 
 def format_date(day: date, date_format: DateFormat) -> str:
@@ -69,14 +92,14 @@ def _number(value: int | float | Decimal, validation: str) -> str:
     if number.is_nan():
         return ""
     if number.is_infinite() or abs(number.adjusted()) > 400:
-        raise TypeError("A number that is infinite, or nearly so, cannot be imported.")
+        raise TypeError("A number that is infinite, or nearly so, cannot be imported. Correct it.")
     return format_number(number, validation)
 
 
 def _moment(value: date | time | timedelta, validation: str, date_format: DateFormat) -> str:
     if isinstance(value, timedelta):
         if value < timedelta(0):
-            raise TypeError("A negative duration cannot be imported.")
+            raise TypeError(f"A negative duration cannot be imported. {_AS_TEXT}")
         seconds = int(value.total_seconds())
         return _clock(seconds // 3600, seconds // 60 % 60, seconds % 60, validation)
     if not isinstance(value, (datetime, time)):
@@ -84,7 +107,7 @@ def _moment(value: date | time | timedelta, validation: str, date_format: DateFo
             return format_date(value, date_format)
         value = datetime.combine(value, time())  # a spreadsheet's midnight reads as a date
     if value.tzinfo is not None:
-        raise TypeError("REDCap stores no time zone, so a time that has one cannot be imported.")
+        raise TypeError(f"REDCap stores no time zone, so this time cannot be imported. {_AS_TEXT}")
     clock = _clock(value.hour, value.minute, value.second, validation)
     if isinstance(value, time):
         return clock

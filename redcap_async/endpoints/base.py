@@ -1,5 +1,6 @@
 """What the endpoints share: the session's `Api`, and how lists are imported and deleted."""
 
+import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import orjson
 
 from redcap_async.arguments import Names, names_of, optional_names
 from redcap_async.dictionary.values import to_text
+from redcap_async.endpoints.pycap_hints import with_hints
 from redcap_async.errors import DeleteIncompleteError, InputError, RedcapError
 from redcap_async.transport.api import Api, reading, writing
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
@@ -16,6 +18,15 @@ Items = Iterable[Mapping[str, object]]
 
 class Endpoints:
     _api: Api
+
+    def __init_subclass__(cls) -> None:
+        for name, member in list(vars(cls).items()):
+            if (
+                inspect.isfunction(member)
+                and not name.startswith("_")
+                and cls.__module__.startswith(__package__)
+            ):
+                setattr(cls, name, with_hints(member))
 
     async def _export_by_arm(self, content: str, arms: Names | None) -> list[Any]:
         numbers = optional_names(arms, "arms")
@@ -69,7 +80,7 @@ def as_json(value: object) -> bytes:
     try:
         return orjson.dumps(_plain(value))
     except TypeError as error:
-        raise InputError(f"{error} Give text or a number.") from None
+        raise InputError(str(error)) from None
 
 
 def _plain(value: object) -> object:

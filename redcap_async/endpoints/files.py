@@ -3,7 +3,7 @@
 from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 
-from redcap_async.arguments import Name, instance_of, name_of, optional_name
+from redcap_async.arguments import Name, instance_of, name_of, optional_name, unless_blank
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.downloads import check_attachment, fetch_file, save_file
 from redcap_async.files.readers.record_files import StrPath
@@ -88,6 +88,6 @@ def _place(record: Name, field: str, event: str | None, instance: Name | None) -
     return {
         "record": name_of(record, "record"),
         "field": name_of(field, "field"),
-        "event": optional_name(event, "event"),
-        "repeat_instance": instance_of(instance),
+        "event": optional_name(unless_blank(event), "event"),
+        "repeat_instance": instance_of(unless_blank(instance)),
     }

@@ -7,7 +7,9 @@ from redcap_async.arguments import Names, optional_name, optional_names
 from redcap_async.dictionary.values import to_text
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import InputError
+from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import RecordSource, Source
+from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.transport.api import reading
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
 from redcap_async.types import Field, FieldName
@@ -41,7 +43,13 @@ class Metadata(Endpoints):
         Needs API Import and Design, in development.
         """
         source = Source(to_import, encoding=encoding)
-        return await self._import("metadata", [_as_field(*row) for row in await source.all_rows()])
+        source.expect(Guide(("field_name", "variable / field name"), has_footnotes=False))
+        fields = [_as_field(*row) for row in await source.all_rows()]
+        if source.file and not fields:
+            raise InputError(
+                f"{source.file.path.name} has no fields. Check that it is the right file."
+            )
+        return await self._import("metadata", fields)
 
     async def export_field_names(self, *, field: str | None = None) -> list[FieldName]:
         """The column name of each field, and of each checkbox choice. Needs API Export."""
@@ -57,7 +65,12 @@ def _as_field(number: int, row: Any) -> dict[str, str]:
     for header, value in row.items():
         name = str(header).strip().lower()
         pairs = zip(_WEB_HEADERS, Field.__annotations__, strict=True)
-        field[next((api for web, api in pairs if name.startswith(web)), name)] = to_text(value)
+        name = next((api for web, api in pairs if name.startswith(web)), name)
+        try:
+            field[name] = to_text(value)
+        except TypeError as error:
+            raise InputError(f"Row {number}, {name}: {error}") from None
+    field.pop(ROW_NUMBERS, None)
     if not field["field_name"]:
         raise InputError(
             f'Row {number} has no field name. A dictionary needs a "field_name" or '

@@ -1,15 +1,16 @@
 """Importing and validating records."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from redcap_async.arguments import one_of
+from redcap_async.arguments import Names, one_of
 from redcap_async.dictionary.values import DateFormat
 from redcap_async.endpoints.base import Endpoints
+from redcap_async.exports.selection import RawOrLabel
 from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.imports import import_run
-from redcap_async.imports.import_options import ImportOptions, Overwrite, overwrites
+from redcap_async.imports.import_options import NaValues, Overwrite, options_of
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection
 
 
@@ -27,6 +28,9 @@ class RecordImports(Endpoints):
         on_invalid: Literal["raise", "skip"] = "raise",
         encoding: str | None = None,
         sheet: str | int | None = None,
+        na_values: NaValues | None = None,
+        ignore_columns: Names | None = None,
+        raw_or_label: RawOrLabel = "raw",
         batch_size: int | None = None,
         checkpoint: StrPath | None = None,
         progress: ProgressCallback | None = None,
@@ -36,10 +40,13 @@ class RecordImports(Endpoints):
         Raises ImportIncompleteError, whose report says what was saved, unless every record is
         saved or, with `on_invalid="skip"`, rejected. With `checkpoint`, the same call resumes.
         """
-        options = ImportOptions(
-            overwrite=overwrites(overwrite),
-            eav=one_of(record_type, "record_type", "flat", "eav") == "eav",
+        options = options_of(
+            overwrite=overwrite,
+            record_type=record_type,
             date_format=date_format,
+            na_values=na_values,
+            ignore_columns=ignore_columns,
+            raw_or_label=raw_or_label,
             auto_number=bool(force_auto_number),
             background=bool(background_process),
             validate=bool(validate),
@@ -59,12 +66,27 @@ class RecordImports(Endpoints):
         date_format: DateFormat = "YMD",
         encoding: str | None = None,
         sheet: str | int | None = None,
+        na_values: NaValues | None = None,
+        ignore_columns: Names | None = None,
+        raw_or_label: RawOrLabel = "raw",
     ) -> list[Rejection]:
         """Every problem that `import_records` would find before writing. Needs API Export."""
-        options = ImportOptions(
-            overwrite=overwrites(overwrite),
-            eav=one_of(record_type, "record_type", "flat", "eav") == "eav",
+        report = await self._check_records(
+            source,
+            overwrite=overwrite,
+            record_type=record_type,
             date_format=date_format,
+            encoding=encoding,
+            sheet=sheet,
+            na_values=na_values,
+            ignore_columns=ignore_columns,
+            raw_or_label=raw_or_label,
         )
+        return report.rejected
+
+    async def _check_records(
+        self, source: RecordSource, *, encoding: str | None, sheet: str | int | None, **reading: Any
+    ) -> ImportReport:
+        """With the columns that would be left out, which the command's dry run shows."""
         rows = Source(source, encoding=encoding, sheet=sheet)
-        return await import_run.validate(self._api, rows, options)
+        return await import_run.validate(self._api, rows, options_of(**reading))

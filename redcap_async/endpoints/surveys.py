@@ -1,6 +1,6 @@
 """Survey links, codes and participants."""
 
-from redcap_async.arguments import Name, instance_of, name_of, optional_name
+from redcap_async.arguments import Name, instance_of, name_of, optional_name, unless_blank
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.transport.api import Call, reading
 from redcap_async.types import Participant
@@ -55,6 +55,6 @@ def _response(content: str, record: Name, form: str, event: str | None, instance
         content,
         record=name_of(record, "record"),
         instrument=name_of(form, "instrument"),
-        event=optional_name(event, "event"),
-        repeat_instance=instance_of(instance),
+        event=optional_name(unless_blank(event), "event"),
+        repeat_instance=instance_of(unless_blank(instance)) or 1,
     )

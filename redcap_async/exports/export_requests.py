@@ -7,6 +7,7 @@ from redcap_async.dictionary.logic import check_logic
 from redcap_async.dictionary.spelling import suggest
 from redcap_async.errors import InputError
 from redcap_async.exports.selection import Selection
+from redcap_async.exports.unknown_names import check_known
 from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID
 from redcap_async.transport.api import Call
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
@@ -34,6 +35,9 @@ class Requests:
         stamps = list(filter(dictionary.is_timestamp, named))
         self.added = [name for name in (*ROW_KEYS, DAG, SURVEY_ID) if name in named] + stamps
         self._fields = [name for name in named if name not in (*self.added, dictionary.id_field)]
+        # A checkbox's columns are left to the server, which has its own names for some.
+        plain = (name for name in self._fields if "___" not in name)
+        check_known("field", plain, dictionary.field_forms)
         whole = selection.is_whole_records
         self.columns = (
             list(dictionary.columns) if whole else dictionary.select(self._fields, self._forms)

@@ -10,7 +10,7 @@ import anyio
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.scheduler import in_order
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.errors import BadReplyError, warn
+from redcap_async.errors import ApiError, BadReplyError, warn
 from redcap_async.exports.batch_fetching import Fetcher
 from redcap_async.exports.column_alignment import Columns
 from redcap_async.exports.export_account import Account, Found, absent_columns, warn_of_columns
@@ -20,6 +20,7 @@ from redcap_async.exports.id_listing import Lister, Listing
 from redcap_async.exports.label_headers import fetch_labels
 from redcap_async.exports.selection import Selection
 from redcap_async.exports.unbatched_fetching import fetch_unbatched
+from redcap_async.exports.unknown_names import check_events
 from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api, reading
@@ -119,7 +120,14 @@ class Export:
         return [self._labels.get(name, name) for name in columns]
 
     async def _list(self) -> None:
-        listing = self._listing = await self._lister.first()
+        try:
+            listing = self._listing = await self._lister.first()
+        except ApiError as error:
+            if type(error) is ApiError:
+                await check_events(self.api, self.selection.events)
+            raise
+        if not listing:
+            await check_events(self.api, self.selection.events)
         # An empty list can also mean that this token may not see the id column.
         if not listing or "" in listing:
             return

@@ -2,18 +2,10 @@
 
 from redcap_async.errors import BadReplyError, TooLargeError
 from redcap_async.exports.export_requests import Requests
-from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, SURVEY_ID
+from redcap_async.formats.base import KEY_LABELS
 from redcap_async.formats.csv import CsvParser
 from redcap_async.transport.api import Api
 from redcap_async.transport.reply import Reply, parse_pieces
-
-_OF_KEYS = {
-    EVENT: "Event Name",
-    INSTRUMENT: "Repeat Instrument",
-    INSTANCE: "Repeat Instance",
-    DAG: "Data Access Group",
-    SURVEY_ID: "Survey Identifier",
-}
 
 
 async def fetch_labels(api: Api, requests: Requests, record: str | None) -> dict[str, str]:
@@ -27,7 +19,7 @@ async def fetch_labels(api: Api, requests: Requests, record: str | None) -> dict
     except (BadReplyError, TooLargeError):  # the record is gone or huge; ours are nearly the same
         raw, labels = [], []
     theirs = dict(zip(raw, labels, strict=True)) if len(raw) == len(labels) else {}
-    return _OF_KEYS | ours | theirs
+    return KEY_LABELS | ours | theirs
 
 
 async def _header(api: Api, requests: Requests, record: str, kind: str) -> list[str]:

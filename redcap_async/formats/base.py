@@ -18,6 +18,13 @@ INSTANCE = "redcap_repeat_instance"
 DAG = "redcap_data_access_group"
 SURVEY_ID = "redcap_survey_identifier"
 ROW_KEYS = (EVENT, INSTRUMENT, INSTANCE)
+KEY_LABELS = {
+    EVENT: "Event Name",
+    INSTRUMENT: "Repeat Instrument",
+    INSTANCE: "Repeat Instance",
+    DAG: "Data Access Group",
+    SURVEY_ID: "Survey Identifier",
+}
 
 
 class Parser(Protocol[T]):

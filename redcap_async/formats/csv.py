@@ -4,9 +4,11 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from redcap_async.errors import InputError
 from redcap_async.formats.base import MAX_CELL, Row, cell_too_long
+from redcap_async.formats.cells import BareNa, QuotedNa
 from redcap_async.formats.text import TextDecoder
 
 DELIMITERS = ",;\t|^"
@@ -18,11 +20,13 @@ _SIGNED_NUMBER = re.compile(r"[-+](?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 class CellReader:
     """Text in; rows of cells out, each with the line on which it starts."""
 
-    def __init__(self, delimiter: str, *, skip_spaces: bool = False) -> None:
+    def __init__(self, delimiter: str, *, skip_spaces: bool = False, mark_na: bool = False) -> None:
+        """With `mark_na`, a bare NA comes as a BareNa."""
         # The limit is process-wide, so it is only ever raised.
         csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL))
         self._delimiter = delimiter
         self._skip_spaces = skip_spaces
+        self._mark_na = mark_na
         self._pending: list[str] = []
         self._size = 0
         self._retry_at = 0
@@ -53,6 +57,8 @@ class CellReader:
         rows, used = [], 0
         try:
             for cells in reader:
+                if self._mark_na and "NA" in cells:
+                    self._mark(cells, "".join(lines[used : reader.line_num]))
                 rows.append((self._line + used, cells))
                 used = reader.line_num
         except csv.Error as error:
@@ -70,6 +76,12 @@ class CellReader:
                     "or that quote is stray. Get the whole file, or close the quote."
                 ) from None
         return rows, used
+
+    def _mark(self, cells: list[Any], text: str) -> None:
+        bare = _QUOTED.sub('"', text).rstrip("\r\n").split(self._delimiter)
+        if len(bare) == len(cells):
+            for index in (index for index, cell in enumerate(cells) if cell == "NA"):
+                cells[index] = QuotedNa("NA") if '"' in bare[index] else BareNa()
 
 
 class CsvParser:
@@ -146,3 +158,14 @@ def is_formula(cell: str) -> bool:
 
 def defuse_formulas(cells: Sequence[str]) -> list[str]:
     return [f"'{cell}" if is_formula(cell) else cell for cell in cells]
+
+
+def escaped_columns(rows: Iterable[Row]) -> list[str]:
+    """Those with a cell that looks as if `defuse_formulas` wrote it."""
+    return [
+        name
+        for row in rows
+        if "'" in "".join(row.values())
+        for name, cell in row.items()
+        if cell.startswith("'") and is_formula(cell[1:])
+    ]

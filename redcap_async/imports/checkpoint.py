@@ -138,6 +138,17 @@ class Checkpoint:
             self._now.put(entry.position, mark, digest)
         return mark
 
+    def alias(self, entry: Entry) -> dict[str, str]:
+        """A saved row's auto-numbered id, if version 1 read the row's own id differently."""
+        old = self.version_1.id_of(entry.number) if self.version_1 else entry.record
+        found = (
+            {entry.record: self.auto_ids[old]}
+            if old != entry.record and old in self.auto_ids
+            else {}
+        )
+        self.auto_ids |= found
+        return found
+
     @property
     def is_hopeless(self) -> bool:
         return not self.located and self._seen > len(self._then.marks) + _MOST_ROWS_ADDED

@@ -52,6 +52,11 @@ class Account:
     def any_unknown(self) -> bool:
         return State.UNKNOWN in self._states
 
+    @property
+    def has_sound_rows_left(self) -> bool:
+        names = (name for name, left in zip(self._names, self._rows_left, strict=True) if left)
+        return any(name.lower() not in self._held for name in names)
+
     def balances(self, *, skipping: bool) -> bool:
         """Whether every row that was read has ended as the caller asked."""
         ended = self._states.count(self._done) + skipping * self._states.count(State.REJECTED)

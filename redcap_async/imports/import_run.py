@@ -2,16 +2,17 @@
 
 import hashlib
 from contextlib import aclosing, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from anyio import to_thread
 
-from redcap_async.bulk.design_reading import read_design
+from redcap_async.bulk.design_reading import read_design, with_labels
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
-from redcap_async.errors import ImportIncompleteError, InputError
+from redcap_async.errors import ApiError, ImportIncompleteError, InputError
 from redcap_async.files.readers.source import Source
 from redcap_async.imports.batch_dispatch import Dispatcher
 from redcap_async.imports.batch_sending import Sender
@@ -30,15 +31,16 @@ class _InvalidDataError(Exception):
     """Validation stops the import. The account has the reasons."""
 
 
-async def validate(api: Api, source: Source, options: ImportOptions) -> list[Rejection]:
-    intake = Intake(source, await read_design(api, in_full=True), options)
+async def validate(api: Api, source: Source, options: ImportOptions) -> ImportReport:
+    intake = Intake(api, source, await _design_for(api, source, options), options)
     if source.rereadable:
         await intake.survey(lambda records: None)
     else:
         async for _ in intake.chunks():
             pass
-    intake.warn_of_ranges()
-    return by_row(intake.take_rejections())
+    intake.warn_of_doubts()
+    rejected = by_row(intake.take_rejections())
+    return ImportReport(rejected=rejected, ignored_columns=list(intake.normaliser.ignored))
 
 
 async def run_import(
@@ -50,11 +52,10 @@ async def run_import(
 ) -> ImportReport:
     meter = Meter(progress)
     api = meter.watch(api)
-    in_full = options.validate or options.skip_invalid or source.is_xml
-    design = await read_design(api, in_full=in_full)
+    design = await _design_for(api, source, options)
     if options.auto_number:
         _check_auto_numbering(design)
-    intake = Intake(source, design, options)
+    intake = Intake(api, source, design, options)
     if not path:
         return await _Import(api, design, intake, options, meter, None).run()
     with closing(Checkpoint(path, _identity(api, design, options))) as checkpoint:
@@ -62,7 +63,7 @@ async def run_import(
         if old := checkpoint.version_1:
             old.dictionary = design.dictionary
             if source.rereadable:
-                id_column = source.file.id_column if source.file else None
+                id_column = "record" if options.eav else intake.normaliser.id_field or None
                 await to_thread.run_sync(old.verify, source.original, id_column)
             intake.version_1 = old
         return await _Import(api, design, intake, options, meter, checkpoint).run()
@@ -102,7 +103,8 @@ class _Import:
 
     async def run(self) -> ImportReport:
         intake, sender = self._intake, self._sender
-        if intake.source.rereadable and (self._options.validate or self._checkpoint):
+        wanted = self._options.validate or self._checkpoint or intake.source.is_workbook
+        if intake.source.rereadable and wanted:
             await self._survey()
         self._meter.show()
         try:
@@ -133,7 +135,12 @@ class _Import:
             raise failure
         if failure and not begun and not isinstance(failure, SourceChangedError):
             raise failure
-        report = account.report(self._intake.normaliser.ignored)
+        of_data = isinstance(failure, _InvalidDataError) or type(failure) is ApiError
+        report = replace(
+            account.report(self._intake.normaliser.ignored),
+            _was_finished=account.any_saved and not sender.has_sent,
+            _skipping_helps=of_data and not self._intake.fatal and account.has_sound_rows_left,
+        )
         if failure or not account.balances(skipping=self._options.skip_invalid):
             cause = None if isinstance(failure, _InvalidDataError) else failure
             message = summary(
@@ -144,7 +151,7 @@ class _Import:
             )
             raise ImportIncompleteError(message, report=report) from cause
         if not self._intake.surveyed:
-            self._intake.warn_of_ranges()
+            self._intake.warn_of_doubts()
         return report
 
     async def _survey(self) -> None:
@@ -154,7 +161,7 @@ class _Import:
         if not self._options.batch_size:
             self._batcher.share(self._account.rows, self._workers)
         self._meter.total = self._account.records
-        intake.warn_of_ranges()
+        intake.warn_of_doubts()
         found = intake.take_rejections()
         if self._checkpoint and self._resuming:
             numbers, saved = {rejection.row for rejection in found}, set()
@@ -226,6 +233,7 @@ class _Import:
             mark = checkpoint.recall(entry)
             if mark is Mark.SAVED:
                 account.save([entry.position])
+                account.number(checkpoint.alias(entry))
                 saved.add(entry.number)
                 if self._options.background:
                     self._dispatcher.submitted.add(entry.record.lower())
@@ -245,6 +253,17 @@ class _Import:
             raise checkpoint.different_source()
         await to_thread.run_sync(checkpoint.carry_over)
         self._resuming = False
+
+
+async def _design_for(api: Api, source: Source, options: ImportOptions) -> Design:
+    in_full = options.validate or options.skip_invalid or source.is_xml
+    design = await read_design(api, in_full=in_full)
+    if options.labels and not design.dictionary:
+        raise InputError(
+            'raw_or_label="label" needs the API Export right, to read what the labels stand for. '
+            "Ask for that right, or import codes."
+        )
+    return await with_labels(api, design) if options.labels else design
 
 
 def _check_auto_numbering(design: Design) -> None:

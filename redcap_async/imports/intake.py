@@ -10,11 +10,15 @@ from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.normalise import Normaliser
 from redcap_async.dictionary.validator import Validator
-from redcap_async.errors import InputError, warn
+from redcap_async.errors import InputError, some, warn
+from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import PieceSize, Source
+from redcap_async.formats.csv import escaped_columns
+from redcap_async.imports import padded_ids
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.version_1_reading import Version1
 from redcap_async.reports import Rejection
+from redcap_async.transport.api import Api
 
 
 class SourceChangedError(InputError):
@@ -22,7 +26,7 @@ class SourceChangedError(InputError):
 
 
 class Intake:
-    def __init__(self, source: Source, design: Design, options: ImportOptions) -> None:
+    def __init__(self, api: Api, source: Source, design: Design, options: ImportOptions) -> None:
         self.source = source
         self.version_1: Version1 | None = None
         """Is shown the rows of a one-shot source, until it has found its own."""
@@ -30,14 +34,17 @@ class Intake:
         self._fingerprints: list[int | None] = []
         self._in_hand: list[Any] = []
         self.surveyed = False
-        self.normaliser = Normaliser(design.dictionary, options.date_format, eav=options.eav)
+        self.normaliser = Normaliser(design, options, is_table=source.is_table)
+        self._api = api
+        self._rows = 0
+        self._escaped: dict[str, None] = {}
         self._design = design
         self._options = options
         self._validator: Validator | None = None
         if options.batch_size and not source.rereadable:
             self._piece_size = PieceSize(min(options.batch_size, self._piece_size.rows))
+        source.expect(self._guide())
         if source.file:
-            source.file.id_column = "record" if options.eav else self.normaliser.id_field or None
             source.file.repeating = design.repeating or ()
         if options.validate and not design.dictionary:
             warn(
@@ -47,13 +54,19 @@ class Intake:
 
     @property
     def fatal(self) -> bool:
-        return bool(self._validator and self._validator.fatal)
+        return self.normaliser.has_no_ids or bool(self._validator and self._validator.fatal)
 
     def take_rejections(self) -> list[Rejection]:
         """Those found since the last call."""
         found, self.normaliser.rejected = self.normaliser.rejected, []
         if self._validator:
-            found += self._validator.rejected
+            # One cell gets one reason, and so does a row that is no record.
+            told = {(rejection.row, rejection.field) for rejection in found}
+            found += [
+                r
+                for r in self._validator.rejected
+                if told.isdisjoint([(r.row, r.field), (r.row, self.normaliser.id_field)])
+            ]
             self._validator.rejected = []
         return found
 
@@ -81,6 +94,7 @@ class Intake:
                     async for chunk in chunks:
                         validator.compare_duplicates(chunk)
             validator.forget_rows()
+        await self._check_padded_ids()
 
     async def chunks(self) -> AsyncGenerator[Chunk, None]:
         """Rows in REDCap's spelling. Unless surveyed, each chunk is checked as it comes.
@@ -100,12 +114,53 @@ class Intake:
                     validator.forget_rows()
                 yield chunk
 
-    def warn_of_ranges(self) -> None:
-        if self._validator and (names := self._validator.out_of_range):
-            warn(
-                f"Some values are outside their field's minimum or maximum, in {', '.join(names)}. "
-                "REDCap allows that; check that they are right."
+    def warn_of_doubts(self) -> None:
+        cells, validator, file = self.normaliser.cells, self._validator, self.source.file
+        if file and not self._rows and not self.source.is_xml:
+            warn(f"{file.path.name} is empty: it has no records. Check that it is the right file.")
+        doubts = {
+            "These cells have no value that can be read, such as an error, and are left out: {}. "
+            "What is stored there stays.": cells.left_out,
+            "Percentages are read as fractions, so 45% is 0.45, in {}. If the project wants 45, "
+            "type plain numbers.": cells.percentages,
+            "Some text starts with an apostrophe and then = + - or @, in {}, and is stored with "
+            "it. If escape_formulas=True put it there, export again without that.": self._escaped,
+            "Some numbers are a missing-data code with a decimal place, in {}, and are stored as "
+            "measurements. Write a code without one.": validator.like_codes if validator else {},
+            "Some values are outside their field's minimum or maximum, in {}. REDCap allows "
+            "that; check that they are right.": validator.out_of_range if validator else {},
+        }
+        for message, places in doubts.items():
+            if places:
+                warn(message.format(some(list(places), 20)))
+
+    def _guide(self) -> Guide:
+        headers, dictionary = self.normaliser.headers, self._design.dictionary
+        if self._options.eav:
+            return Guide(("record",), resolve=headers.resolve)
+        names = filter(None, (self.normaliser.id_field, headers.id_label.lower()))
+        return Guide(list(names), dictionary.columns if dictionary else (), headers.resolve)
+
+    async def _check_padded_ids(self) -> None:
+        normaliser, dictionary = self.normaliser, self._design.dictionary
+        if self._options.auto_number or not (padded := normaliser.cells.padded_ids):
+            return
+        id_field = normaliser.id_field
+        if not (
+            wrong := await padded_ids.wrongly_padded(
+                self._api, id_field if dictionary else None, padded
             )
+        ):
+            return
+        async with aclosing(self.chunks()) as chunks:
+            normaliser.rejected += [
+                Rejection(
+                    record=own, field=id_field, value=own, message=padded_ids.MESSAGE, row=row
+                )
+                async for chunk in chunks
+                for row, own in zip(chunk.numbers, self.ids_in(chunk), strict=True)
+                if own in wrong
+            ]
 
     async def _reread(self) -> AsyncGenerator[Chunk, None]:
         expected = iter(self._fingerprints)
@@ -141,13 +196,20 @@ class Intake:
                 if self.surveyed:
                     del normaliser.rejected[known:]  # the survey has already found these
                 count, self._in_hand = count + 1, []
-                yield chunk
+                if not self.surveyed:
+                    self._rows += len(chunk.rows)
+                    if self.source.is_delimited:
+                        self._escaped |= dict.fromkeys(escaped_columns(chunk.rows))
+                if chunk.rows:
+                    yield chunk
         if self.version_1 and not self.version_1.located:
             await to_thread.run_sync(self.version_1.finish)
 
     def _validator_for_rows(self) -> Validator | None:
         """Made once there are rows, since only then is a file's delimiter known."""
         options, file = self._options, self.source.file
+        if self.normaliser.has_no_ids:
+            return None
         if not self._validator and options.validate and self._design.dictionary:
             self._validator = Validator(
                 self._design,

@@ -43,6 +43,7 @@ class Version1:
         self._digests = [event["piece"] for event in reversed(events) if "piece" in event]
         self._ended = any("end" in event for event in events)
         self._numbers = array("Q")
+        self._ids: dict[int, str] = {}
         self._piece: list[Row] = []
         self._cells = 0
         self._id = ""
@@ -51,6 +52,10 @@ class Version1:
         position = bisect_left(self._numbers, number)
         found = position < min(len(self._numbers), self._reach)
         return position if found and self._numbers[position] == number else None
+
+    def id_of(self, number: int) -> str:
+        """Known only under auto-numbering."""
+        return self._ids.get(number, "")
 
     def verify(self, source: Any, id_column: str | None) -> None:
         """A whole file, frame or list."""
@@ -65,6 +70,8 @@ class Version1:
                 raise self._refusal()
             self._numbers.append(number)
             self._piece.append(self._as_text(row))
+            if self._header["force_auto_number"]:
+                self._ids[number] = self._piece[-1].get(self._id, "")
             self._cells += len(row)
             if self._cells >= most_cells or len(self._piece) >= most_rows:
                 self._check()

@@ -7,7 +7,9 @@ from collections.abc import Mapping
 from redcap_async.dictionary.keys import damaged_id
 from redcap_async.dictionary.spelling import suggest
 from redcap_async.errors import InputError
+from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import Source
+from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.openclinica.checks import Check, as_text
 from redcap_async.transport.body import Body, Upload, encode_form
 
@@ -17,8 +19,7 @@ _SHOWN = 20
 async def bulk_body(source: Source, headers: Mapping[str, str], check: Check) -> Body:
     """`headers` maps our names to the server's. A column may go by either, in any case."""
     names = {_squashed(alias): name for name, header in headers.items() for alias in (name, header)}
-    if source.file:
-        source.file.id_column = "participantid"
+    source.expect(Guide(id_names=("participantid", "participant_id")))
     rows, problems = [], []
     for number, row in await source.all_rows():
         values = dict.fromkeys(headers, "") | as_text(_renamed(number, row, names, headers))
@@ -53,6 +54,8 @@ def _renamed(
         raise InputError(f"Row {number} is not a mapping from column name to value.")
     renamed = {}
     for column, value in row.items():
+        if column == ROW_NUMBERS:
+            continue
         if (name := names.get(_squashed(str(column)))) is None or name in renamed:
             raise InputError(
                 f"Row {number}: the column {column!r} is unknown or repeated."

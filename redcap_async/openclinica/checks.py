@@ -18,7 +18,7 @@ def as_text(given: Mapping[str, object]) -> Values:
     try:
         return {name: to_text(value).strip() for name, value in given.items()}
     except TypeError as error:
-        raise InputError(f"{error} Give it as text.") from None
+        raise InputError(str(error)) from None
 
 
 def checked(check: Check, **given: object) -> Values:

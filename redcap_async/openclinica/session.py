@@ -17,9 +17,10 @@ from redcap_async.transport.address import checked_token, checked_url
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.pool import DEFAULT_TIMEOUT, Pool, Timeout, Verify
 from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
+from redcap_async.transport.tasks import AsyncOnly
 
 
-class AsyncOpenClinica(ClinicalImports, ClinicalReads, Events):
+class AsyncOpenClinica(ClinicalImports, ClinicalReads, Events, AsyncOnly):
     """A session with an OpenClinica 4 server.
 
     Give a username and password, or a ready token, or both. `url` ends in /OpenClinica, and

@@ -8,7 +8,7 @@ import httpx
 from redcap_async.errors import InputError
 
 
-def checked_url(url: str, *, allow_http: bool) -> httpx.URL:
+def checked_url(url: str, *, allow_http: bool, is_redcap: bool = False) -> httpx.URL:
     # No message repeats the text: it may be a token passed in the wrong place.
     try:
         parsed = httpx.URL(url.strip())
@@ -16,6 +16,8 @@ def checked_url(url: str, *, allow_http: bool) -> httpx.URL:
         parsed = httpx.URL()
     if parsed.scheme not in ("http", "https") or not parsed.host:
         raise InputError("The URL is not a web address. It should start with https://.")
+    if is_redcap and parsed.query and (advice := api_advice(parsed)):
+        raise InputError(f"The URL is that of a page in the browser, not the API's.{advice}")
     if parsed.userinfo or parsed.query:
         raise InputError(
             "The URL holds a login or a query string, which would reach logs. Remove it; "
@@ -30,9 +32,17 @@ def checked_url(url: str, *, allow_http: bool) -> httpx.URL:
 
 
 def api_url(url: str, *, allow_http: bool) -> httpx.URL:
-    parsed = checked_url(url, allow_http=allow_http)
+    parsed = checked_url(url, allow_http=allow_http, is_redcap=True)
     # Without the slash, the web server redirects and the POST is lost.
     return parsed.copy_with(path=parsed.path + "/") if parsed.path.endswith("/api") else parsed
+
+
+def api_advice(url: httpx.URL) -> str:
+    """A sentence with the API's likely address, or nothing if this may already be it."""
+    if re.search(r"/api(?:/|/index\.php)?$", url.path):
+        return ""
+    root = re.split(r"/(?:redcap_v\d|api/|surveys/|plugins/|[^/]*\.php)", url.path)[0].rstrip("/")
+    return f" The API's address is probably {url.scheme}://{url.netloc.decode()}{root}/api/"
 
 
 def checked_token(token: str) -> str:

@@ -14,12 +14,14 @@ from redcap_async.errors import (
     BannedError,
     InputError,
     RedcapError,
+    RedirectError,
     ServerError,
     TooLargeError,
 )
 from redcap_async.formats.base import Parser
 from redcap_async.formats.json import JsonParser
 from redcap_async.transport import failures
+from redcap_async.transport.address import api_advice
 from redcap_async.transport.attempt_failure import Failure
 from redcap_async.transport.body import encode_form
 from redcap_async.transport.channel import Channel, Reader
@@ -182,6 +184,11 @@ class Api:
                 yield items
 
     def _explain(self, error: RedcapError, standing: _Standing, size: int) -> RedcapError:
+        is_lost = (
+            isinstance(error, BadReplyError | RedirectError) or getattr(error, "status", 0) == 404
+        )
+        if is_lost and not standing.accepted:
+            error.args = (f"{error}{api_advice(self.channel.url)}",)
         if self.token:
             failures.scrub(error, self.token)
         if not isinstance(error, AuthenticationError) or error.status == 401:

@@ -36,7 +36,7 @@ class Pool:
             raise InputError("verify has no effect with http_client. Set it on that client.")
         if isinstance(timeout, int | float):
             if timeout <= 0:
-                raise InputError("timeout must be above 0 seconds, or None for no limit.")
+                raise InputError("timeout must be above 0 seconds.")
             timeout = httpx.Timeout(timeout, connect=min(timeout, 30.0), pool=None)
         self._client = client
         self._owned = client is None

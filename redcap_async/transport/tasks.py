@@ -5,6 +5,7 @@ import contextvars
 import importlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING
 
 import anyio
 import sniffio
@@ -92,3 +93,15 @@ async def _stop(tasks: list[Task]) -> None:
         with anyio.CancelScope(shield=True):
             for task in running:
                 await task.done.wait()
+
+
+class AsyncOnly:
+    """Says what is wrong with a plain `with`. Type checkers still see no such method."""
+
+    if not TYPE_CHECKING:
+
+        def __enter__(self):
+            raise TypeError("This is asynchronous. Use `async with`, inside an `async def`.")
+
+        def __exit__(self, *exc_info):
+            pass

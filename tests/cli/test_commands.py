@@ -1,7 +1,9 @@
 """Every command as a subprocess, against a served sandbox."""
 
+import ast
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,9 +12,11 @@ from pathlib import Path
 import httpx
 import pytest
 
+from redcap_async.cli import options
+from redcap_async.cli.running import in_flags
 from redcap_async.testing import Faults
 from redcap_async.testing.redcap.site import Site
-from tests.support import BASELINE, TOKEN, read_csv
+from tests.support import BASELINE, ROOT, TOKEN, read_csv
 
 COMMAND = str(Path(sys.executable).with_name("redcap-async"))
 HEADER = "study_id,redcap_event_name,name,born,pulse\n"
@@ -171,3 +175,50 @@ def test_demo(run):
     assert "Exported 10,000 rows" in out
     assert out.count(": 0 differ, and 0 rows are lost or doubled.") == 2
     assert "through 0 faults" not in out
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize(
+    "text", ["{}\r\n", "REDCAP_TOKEN={}", '# Cardiac\nREDCAP_URL=x\nexport REDCAP_TOKEN="{}"\n']
+)
+def test_token_files(tmp_path, text, encoding):
+    (tmp_path / "token").write_text(text.format(TOKEN), encoding)
+    assert options._token_in(tmp_path / "token") == TOKEN
+
+
+def test_reading_options_and_what_a_dry_run_lists(run, tmp_path):
+    text = ",study_id,redcap_event_name,sex,pulse,by,pulse_per_second\n0,9,Baseline,Male,n/a,me,1\n"
+    (tmp_path / "a.csv").write_text(text)
+    out, _ = run(3, "import", "a.csv")
+    assert "--ignore-columns" in out and "--skip-invalid" not in out
+    flags = ("--labels", "--na-values", "NA,n/a", "--ignore-columns", "by")
+    out, _ = run(0, "import", "a.csv", *flags, "--dry-run")
+    assert "Will be left out: (row numbers), by, pulse_per_second." in out
+    assert "Saved 1 record." in run(0, "import", "a.csv", *flags, "--checkpoint", "c")[0]
+    assert "nothing was left to send" in run(0, "import", "a.csv", *flags, "--checkpoint", "c")[0]
+
+
+def test_skipping_is_advised_only_where_it_would_save_something(run, tmp_path):
+    (tmp_path / "a.csv").write_text(f"{HEADER}8,baseline_arm_1,,,fast\n")
+    assert "--skip-invalid" not in run(3, "import", "a.csv")[0]
+    (tmp_path / "a.csv").write_text(f"{HEADER}8,baseline_arm_1,,,fast\n9,baseline_arm_1,,,60\n")
+    assert "--skip-invalid" in run(3, "import", "a.csv")[0]
+    (tmp_path / "a.csv").write_text("")
+    out, err = run(0, "import", "a.csv", "--dry-run")
+    assert "No problems" not in out and "is empty" in err
+
+
+def test_no_message_that_the_command_can_show_names_a_python_keyword():
+    keyword = re.compile(r"\b[a-z_]+=(?:True|False|\"|\[|[ .,]|$)")
+    left = {}
+    for folder in ("imports", "exports", "dictionary", "files", "transport"):
+        for path in (ROOT / "redcap_async" / folder).rglob("*.py"):
+            tree = ast.parse(path.read_text())
+            notes = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+            for node in ast.walk(tree):
+                text = getattr(node, "value", None) if isinstance(node, ast.Constant) else None
+                is_message = isinstance(text, str) and re.search(r"[a-z]{2} [a-z]{2}", text)
+                if is_message and id(node) not in notes:
+                    shown = in_flags(text + 'x"' * text.endswith('="'))
+                    left |= dict.fromkeys(keyword.findall(shown), path.name)
+    assert left == {}

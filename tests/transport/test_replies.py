@@ -64,7 +64,7 @@ async def test_a_failures_words_in_a_label_or_an_echo_are_only_text(sandbox, wor
     for call in (
         redcap.delete_records(text),
         redcap.rename_record(text, "2"),
-        redcap.export_records(events=text, fields=text),
+        redcap.export_metadata(fields=text),
         redcap.lock_status(text),
         redcap.import_users([{"username": "a", "data_access_group": text}]),
     ):

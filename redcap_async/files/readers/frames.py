@@ -1,10 +1,23 @@
 """Rows from pandas, polars and Arrow. No library is imported unless the user's data is its own."""
 
+import math
+import re
+import struct
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from numbers import Real
 from typing import IO, Any
 
 from redcap_async.errors import InputError, needs_extra
-from redcap_async.files.readers.grid import check_names
+from redcap_async.files.readers.footnotes import IdShapes, NumberedRow, mark_footnotes
+from redcap_async.files.readers.header_search import (
+    SAMPLE_LINES,
+    Guide,
+    check_names,
+    refuse_fields_in_rows,
+)
+from redcap_async.formats.cells import ROW_NUMBERS, UNNAMED
 
 _SLICE_CELLS = 20_000
 
@@ -17,7 +30,7 @@ def frame_reader(source: object) -> Callable[[Any], Iterator[dict[str, Any]]] | 
         if (library, name) == ("polars", "DataFrame"):
             return _polars_rows
         if library == "pyarrow" and name in ("Table", "RecordBatch"):
-            return lambda table: _arrow_rows([table])
+            return lambda table: _arrow_rows([table], table.schema, len(table))
     return None
 
 
@@ -28,9 +41,24 @@ def parquet_rows(file: IO[bytes]) -> Iterator[dict[str, Any]]:
     try:
         parquet = pq.ParquetFile(file)
         if parquet.num_row_groups:  # older pyarrow cannot iterate over none
-            yield from _arrow_rows(parquet.iter_batches(_step(len(parquet.schema_arrow))))
+            schema = parquet.schema_arrow
+            yield from _arrow_rows(
+                parquet.iter_batches(_step(len(schema))), schema, parquet.metadata.num_rows
+            )
     except pa.ArrowException as error:
         raise InputError(f"The Parquet file cannot be read ({error}). Save it again.") from None
+
+
+def tidied(rows: Iterator[dict[str, Any]], guide: Guide) -> Iterator[NumberedRow]:
+    """A frame that was read from a sheet has the sheet's faults."""
+    if not (sample := list(islice(rows, SAMPLE_LINES))):
+        return iter(())
+    first = next((name for name in sample[0] if name != ROW_NUMBERS), "")
+    refuse_fields_in_rows([first, *(row.get(first) for row in sample)], guide)
+    numbered = enumerate(chain(sample, rows), 1)
+    if not guide.has_footnotes:
+        return numbered
+    return mark_footnotes(numbered, guide.id_among(list(sample[0])), IdShapes())
 
 
 def _step(width: int) -> int:
@@ -44,43 +72,85 @@ def _zipped(names: list[Any], columns: list[list[Any]]) -> Iterator[dict[str, An
 def _pandas_rows(frame: Any) -> Iterator[dict[str, Any]]:
     # A named index holds data, often the id. An unnamed one only numbers the rows.
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    names = [*levels, *frame.columns]
+    names = _with_row_numbers([*levels, *frame.columns])
     check_names(names, "The data frame")
     step = _step(len(names)) * 10  # slicing costs pandas much for each column
     for start in range(0, len(frame), step):
         part = frame.iloc[start : start + step]
         columns = [part.index.get_level_values(level) for level in levels]
         columns += [column for _, column in part.items()]
-        # As a Python float, a float32's 0.1 would be 0.10000000149.
-        yield from _zipped(
-            names,
-            [
-                list(column.to_numpy("float32", na_value=float("nan")))
-                if str(column.dtype).lower().startswith(("float32", "float[pyarrow]"))
-                else column.tolist()
-                for column in columns
-            ],
-        )
+        yield from _zipped(names, list(map(_pandas_values, columns)))
+
+
+def _pandas_values(column: Any) -> list[Any]:
+    kind = column.dtype
+    if (arrow := getattr(kind, "pyarrow_dtype", None)) is not None:
+        import pyarrow as pa
+
+        return _arrow_values(pa.array(column.array, arrow))
+    if (categories := getattr(kind, "categories", None)) is not None:
+        values = [*_pandas_values(categories), None]  # a missing one has the code -1
+        return [values[code] for code in column.array.codes]
+    # As a Python float, a float32's 0.1 would be 0.10000000149.
+    if narrow := re.search(r"float(16|32)", str(kind).lower()):
+        return list(column.to_numpy(narrow[0], na_value=float("nan")))
+    return list(column.tolist())
 
 
 def _polars_rows(frame: Any) -> Iterator[dict[str, Any]]:
-    check_names(frame.columns, "The data frame")
+    names = _with_row_numbers(frame.columns)
+    check_names(names, "The data frame")
     for part in frame.iter_slices(_step(frame.width)):
         columns = [
-            column.cast(str).cast(float) if str(column.dtype) == "Float32" else column
+            column.cast(str).cast(float) if str(column.dtype) in ("Float16", "Float32") else column
             for column in part.iter_columns()
         ]
-        yield from _zipped(part.columns, [column.to_list() for column in columns])
+        yield from _zipped(names, [column.to_list() for column in columns])
 
 
-def _arrow_rows(tables: Iterable[Any]) -> Iterator[dict[str, Any]]:
+def _arrow_rows(tables: Iterable[Any], schema: Any, length: int) -> Iterator[dict[str, Any]]:
+    own = [name for name in schema.names if not name.startswith("__index_level_")]
+    # pandas keeps an index that counts evenly in the metadata alone, though it may be the id.
+    counted = {
+        index["name"]: iter(numbers)
+        for index in (schema.pandas_metadata or {}).get("index_columns", ())
+        if isinstance(index, dict) and index.get("name") not in (None, *own)
+        if len(numbers := range(index["start"], index["stop"], index["step"])) == length
+    }
+    names = [*counted, *_with_row_numbers(own)]
+    check_names(names, "The table")
+    step = _step(len(names))
     for table in tables:
-        check_names(table.column_names, "The table")
-        names = [name for name in table.column_names if not name.startswith("__index_level_")]
-        step = _step(len(names))
         for start in range(0, len(table), step):
-            columns = [
-                column.cast("string").cast("double") if column.type == "float" else column
-                for column in table.slice(start, step).select(names).columns
-            ]
-            yield from _zipped(names, [column.to_pylist() for column in columns])
+            part = table.slice(start, step)
+            columns = [list(islice(numbers, len(part))) for numbers in counted.values()]
+            yield from _zipped(names, [*columns, *map(_arrow_values, part.select(own).columns)])
+
+
+def _arrow_values(column: Any) -> list[Any]:
+    values: list[Any] = column.to_pylist()
+    kind = column.type
+    for wrapper in ("storage_type", "value_type"):
+        kind = getattr(kind, wrapper, kind)
+    if str(kind) not in ("float", "halffloat"):
+        return values
+    code = "e" if str(kind) == "halffloat" else "f"
+    return [_shortest(float(v), code) if isinstance(v, Real) else v for v in values]
+
+
+def _shortest(number: float, code: str) -> float:
+    """The fewest digits that give the same narrow float."""
+    if math.isfinite(number):
+        for digits in range(1, 10):
+            with suppress(OverflowError):
+                if struct.pack(code, short := float(f"{number:.{digits}g}")) == struct.pack(
+                    code, number
+                ):
+                    return short
+    return number
+
+
+def _with_row_numbers(names: list[Any]) -> list[Any]:
+    """Names what is left of an index that was saved in a CSV and read back."""
+    is_index = len(names) > 1 and str(names[0]).lower() in UNNAMED
+    return [ROW_NUMBERS, *names[1:]] if is_index else list(names)

@@ -1,81 +1,165 @@
 """A grid of cells as people leave it, turned into rows. Shared by CSV and spreadsheets."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
 from redcap_async.errors import InputError
+from redcap_async.files.readers.footnotes import IdShapes, NumberedRow, mark_footnotes
+from redcap_async.files.readers.header_search import (
+    SAMPLE_LINES,
+    Guide,
+    Line,
+    check_names,
+    filled,
+    find_header,
+    refuse_fields_in_rows,
+)
+from redcap_async.formats.cells import ROW_NUMBERS, UNNAMED, Unreadable
 
-Line = tuple[int, Sequence[Any]]
-NumberedRow = tuple[int, dict[str, Any]]
-
-SAMPLE_LINES = 50
-_NAME = re.compile(r"[A-Za-z_][\w.-]*", re.ASCII)
-_FIELD_NAME = re.compile(r"[a-z][a-z0-9_]*")
-
-
-def filled(cells: Iterable[Any]) -> list[str]:
-    return [text for cell in cells if (text := str(cell).strip())]
-
-
-def header_score(cells: Sequence[Any], id_column: str | None) -> tuple[bool, int, int]:
-    names = filled(cells)
-    has_id = any(name.lower() == id_column for name in names)
-    return has_id, sum(bool(_NAME.fullmatch(name)) for name in names), len(names)
+_BROKEN = "A line break in a value may lack its quotes. Quote that value, delete a note, or add"
+_WHOLE = re.compile(r"\s*(?:[0-9]+(?:\.[0-9]+)?)?\s*")
 
 
-def find_header(lines: Sequence[Line], id_column: str | None) -> int:
-    """The index of the first line that is not a title. No line is blank."""
-    scores = [header_score(cells, id_column) for _, cells in lines]
-    for index, (has_id, _, _) in enumerate(scores):
-        if has_id:
-            return index
-    # With no id to look for, only a lone cell can be a title, and not one like a field name.
-    if lines and _FIELD_NAME.fullmatch(filled(lines[0][1])[0]):
-        return 0
-    return next((index for index, (_, _, width) in enumerate(scores) if width > 1), 0)
-
-
-def rows_of(lines: Iterable[Line], id_column: str | None, *, unit: str) -> Iterator[NumberedRow]:
-    """`unit` is what a line is called in messages."""
-    lines = (line for line in lines if any(str(cell).strip() for cell in line[1]))
+def rows_of(
+    lines: Iterable[Line], guide: Guide, *, unit: str, is_ended: Callable[[], bool] = lambda: True
+) -> Iterator[NumberedRow]:
+    """`unit` is what a line is called in messages. `is_ended`: whether the last has a line end."""
+    lines = (line for line in lines if any(map(_has_text, line[1])))
     sample = list(islice(lines, SAMPLE_LINES))
     if not sample:
         return
-    start = find_header(sample, id_column)
-    header_line, header = sample[start]
-    names = [str(cell).strip() for cell in header]
-    while not names[-1]:
-        names.pop()
-    check_names([name for name in names if name], f"{unit} {header_line}")
-    width, unnamed = len(names), [index for index, name in enumerate(names) if not name]
-    for number, cells in chain(sample[start + 1 :], lines):
-        if len(cells) < width:
-            raise InputError(
-                f"{unit} {number} has {len(cells)} cells where the header has {width}. The file "
-                "is cut short, or a line break in a value is not quoted, or this is a note or a "
-                "totals row. Complete the row or delete it."
-            )
+    start = find_header(sample, guide)
+    refuse_fields_in_rows((cells[0] for _, cells in sample), guide)
+    table = _Table(sample[: start + 1], guide, unit)
+    rows = map(table.row, table.whole(table.records(chain(sample[start + 1 :], lines)), is_ended))
+    yield from mark_footnotes(rows, table.id_column, table.shapes) if guide.has_footnotes else rows
+
+
+class _Table:
+    def __init__(self, top: list[Line], guide: Guide, unit: str) -> None:
+        *titles, (number, header) = top
+        self.shapes = IdShapes()
+        self._unit = unit
+        self._titles = {_as_name(str(cells[0])): filled(cells) for _, cells in titles}
+        if any(isinstance(cell, Unreadable) for cell in header):
+            raise InputError(f"{unit} {number} has an error where a name belongs. Type the name.")
+        names = [str(cell).strip() for cell in header]
+        self._widths = {len(names)}
+        while not names[-1]:
+            names.pop()
+        self._widths.add(len(names))
+        self._header = list(map(_as_name, names))
+        self._known = set(self._header) - {""}
+        self._first = next(index for index, name in enumerate(names) if name)
+        skip = len(names) > 1 and self._header[0] in UNNAMED
+        self._names = [ROW_NUMBERS] * skip + guide.resolve(names[skip:])
+        check_names(filter(None, self._names), f"{unit} {number}")
+        self._unnamed = [index for index, name in enumerate(self._names) if not name]
+        self.id_column: str = guide.id_among(self._names)
+        self._id = self._names.index(self.id_column)
+
+    def records(self, lines: Iterable[Line]) -> Iterator[Line]:
+        """Without the titles and the header, which come again where files are joined."""
+        first, known, titles = self._first, self._known, self._titles
+        for number, cells in lines:
+            if titles and (title := titles.get(_as_name(str(cells[0])))) and title == filled(cells):
+                continue
+            cell = cells[first] if first < len(cells) else None
+            if not (
+                type(cell) is str and _as_name(cell) in known and self._is_header(number, cells)
+            ):
+                yield number, cells
+
+    def whole(self, lines: Iterable[Line], is_ended: Callable[[], bool]) -> Iterator[Line]:
+        """Some programs drop a row's last cells if they are empty. Damage looks much the same."""
+        short: list[Line] = []
+        is_habit = False
+        for line in lines:
+            if len(line[1]) < len(self._names):
+                self._check_joins([*short[-len(self._names) :], line])
+                short.append(line)
+                continue
+            yield from self._short_rows(short)
+            is_habit, short = is_habit or bool(short), []
+            yield line
+        notes: list[Line] = []
+        while short and self._is_note(short[-1][1]):
+            notes.insert(0, short.pop())
+        if short and not notes and not (is_ended() and (is_habit or len(short) > 1)):
+            raise self._too_short(short[-1], "The file may be cut short. If it is whole, add")
+        yield from self._short_rows(short)
+        yield from notes
+
+    def row(self, line: Line) -> NumberedRow:
+        (number, cells), width = line, len(self._names)
         if len(cells) > width and filled(cells[width:]):
             raise InputError(
-                f"{unit} {number} has too many cells: {len(cells)} where the header has {width}. "
-                "Put quotes around any value that holds the separator, or name the extra column."
+                f"{self._unit} {number} has too many cells: {len(cells)} where the header has "
+                f"{width}. Put quotes around any value that holds the separator, or name the "
+                "extra column."
             )
-        row = dict(zip(names, cells, strict=False))
-        if unnamed:
-            if filled(cells[index] for index in unnamed):
-                raise InputError(
-                    f"{unit} {number} has a value in a column with no name. "
-                    "Name the column or delete it."
-                )
-            del row[""]
-        yield number, row
+        row = dict(zip(self._names, cells, strict=False))
+        stray = [cells[index] for index in self._unnamed if index < len(cells)]
+        if not _WHOLE.fullmatch(str(row.get(ROW_NUMBERS, ""))):
+            stray.append(row[ROW_NUMBERS])
+        if stray and filled(stray):
+            raise InputError(
+                f"{self._unit} {number} has a value in a column with no name. "
+                "Name the column or delete it."
+            )
+        row.pop("", None)
+        if ROW_NUMBERS in row and row[ROW_NUMBERS] == "":
+            del row[ROW_NUMBERS]
+        return number, row
+
+    def _is_header(self, number: int, cells: Sequence[Any]) -> bool:
+        names = [_as_name(str(cell)) for cell in cells]
+        given = [name for name in names if name]
+        pairs = zip(names, self._header, strict=False)
+        if all(name in ("", own) for name, own in pairs) and not any(names[len(self._header) :]):
+            return len(given) > 1 or self._id == self._first
+        known = self._known.intersection(given)
+        if self._header[self._id] in known and len(known) > max(1, len(given) // 2):
+            raise InputError(
+                f"{self._unit} {number} is a second header, with other columns or in another "
+                "order. Import each table from a file of its own."
+            )
+        return False
+
+    def _is_note(self, cells: Sequence[Any]) -> bool:
+        if len(filled(cells)) != 1:
+            return False
+        if self._id == 0:
+            return self.shapes.is_note(cells[0])
+        return len(cells) == 1 and " " in str(cells[0]).strip()
+
+    def _check_joins(self, lines: list[Line]) -> None:
+        """Whether the last line, and some before it, would be one row without their breaks."""
+        width = len(lines[-1][1])
+        for line in reversed(lines[:-1]):
+            width += len(line[1]) - 1
+            if width in self._widths:
+                raise self._too_short(line, _BROKEN)
+
+    def _short_rows(self, lines: list[Line]) -> Iterator[Line]:
+        for line in lines:
+            # It may be the rest of the last cell of the line before.
+            if self._id >= len(line[1]) or self.shapes.are_unlike(line[1][self._id]):
+                raise self._too_short(line, _BROKEN)
+            yield line
+
+    def _too_short(self, line: Line, cause: str) -> InputError:
+        return InputError(
+            f"{self._unit} {line[0]} has {len(line[1])} cells where the header has "
+            f"{len(self._names)}. {cause} the separators of the empty cells."
+        )
 
 
-def check_names(names: Iterable[object], where: str) -> None:
-    seen = set()
-    for name in (str(name).strip().lower() for name in names):
-        if name in seen:
-            raise InputError(f"{where} has two columns named {name!r}. Remove or rename one.")
-        seen.add(name)
+def _has_text(cell: Any) -> bool:
+    return bool(str(cell).strip(" \t\r\n\xa0\ufeff"))
+
+
+def _as_name(cell: str) -> str:
+    return cell.strip(' \t\r\n\xa0\ufeff"').lower()

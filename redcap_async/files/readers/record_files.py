@@ -6,16 +6,21 @@ import re
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from redcap_async.dictionary.values import to_text
-from redcap_async.errors import InputError
+from redcap_async.errors import InputError, some, warn
 from redcap_async.files.readers.delimited import DelimitedFile
-from redcap_async.files.readers.frames import parquet_rows
-from redcap_async.files.readers.grid import NumberedRow, rows_of
+from redcap_async.files.readers.footnotes import NumberedRow
+from redcap_async.files.readers.frames import parquet_rows, tidied
+from redcap_async.files.readers.grid import rows_of
+from redcap_async.files.readers.header_search import Guide, Line
+from redcap_async.files.readers.workbooks import sheet_lines
 from redcap_async.formats.base import MAX_CELL, Row, cell_too_long, parse
+from redcap_async.formats.cells import ROW_NUMBERS, Footnote, Unreadable
 from redcap_async.formats.json import JsonParser, exact_decoder
 from redcap_async.formats.odm import OdmItem, OdmWalker
 from redcap_async.formats.odm_rows import OdmRowParser
@@ -25,8 +30,10 @@ from redcap_async.formats.xml import RecordsXmlParser
 StrPath = str | os.PathLike[str]
 
 DELIMITED = (".csv", ".tsv", ".txt")
+WORKBOOKS = (".xlsx", ".xls", ".xlsm")
 XML = (".xml", ".odm")
 _BLOCK = 2**16
+_LEFT_OUT = "Notes below the table, and cells with no readable value, are left out: "
 
 
 def read_records(
@@ -34,14 +41,27 @@ def read_records(
 ) -> Iterator[dict[str, str]]:
     """The flat rows of a .csv, .json, .jsonl, .xml, .xlsx, .xls or .parquet file, as text.
 
-    This blocks, as any file read does. An invalid byte becomes U+FFFD, with a warning.
+    This blocks, as any file read does. An invalid byte becomes U+FFFD, with a warning. A cell
+    whose value cannot be known, such as #N/A, is left out of its row with a warning.
     """
     file = RecordFile(Path(path), encoding, sheet, strict=False, fill_odm=True)
+    left_out: list[str] = []
     for number, row in file.rows():
+        row.pop(ROW_NUMBERS, None)
+        if odd := [name for name, cell in row.items() if isinstance(cell, Footnote | Unreadable)]:
+            is_note = isinstance(row[odd[0]], Footnote)
+            left_out.append(f"row {number}" if is_note else f"{', '.join(odd)} in row {number}")
+            if len(left_out) == 1:  # now, since the caller may stop before the end
+                warn(_LEFT_OUT + left_out[0])
+            if is_note:
+                continue
+            row = {name: cell for name, cell in row.items() if name not in odd}
         try:
             yield {name: to_text(value) for name, value in row.items()}
         except TypeError as error:
             raise InputError(f"{file.path.name}: row {number}: {error}") from None
+    if left_out[1:]:
+        warn(_LEFT_OUT + some(left_out[1:]))
 
 
 def read_odm(path: StrPath) -> Iterator[OdmItem]:
@@ -57,8 +77,7 @@ class RecordFile:
     path: Path
     encoding: str | None = None
     sheet: str | int | None = None
-    id_column: str | None = None
-    """Helps to tell the header from titles above it."""
+    guide: Guide = field(default_factory=Guide)
     repeating: Iterable[tuple[str, str]] = ()
     strict: bool = True
     """Refuse invalid bytes: what is about to be saved must not be altered."""
@@ -66,21 +85,23 @@ class RecordFile:
     """Give absent ODM items as blanks. An import must not, or overwriting would erase them."""
     delimiter: str = ""
     """Known once a delimited file has given a row."""
+    _sheet_lines: list[Line] | None = None
 
     def rows(self) -> Generator[NumberedRow, None, None]:
         suffix = self.path.suffix.lower()
         with opened(self.path) as file:
-            if suffix in (".xlsx", ".xls", ".xlsm"):
-                from redcap_async.files.readers.workbooks import sheet_lines
-
-                lines = sheet_lines(file, self.sheet, self.id_column)
-                yield from rows_of(lines, self.id_column, unit="Row")
+            if suffix in WORKBOOKS:
+                if self._sheet_lines is None:  # slow to read, and held whole anyway
+                    self._sheet_lines = sheet_lines(file, self.sheet, self.guide)
+                yield from rows_of(self._sheet_lines, self.guide, unit="Row")
             elif self.sheet is not None:
                 raise InputError("Only a workbook has sheets. Leave sheet= out.")
             elif suffix in DELIMITED:
-                text = DelimitedFile(blocks(file), self._decoder(), self.id_column)
+                text = DelimitedFile(partial(self._texts, file), self.guide)
                 self.delimiter = text.delimiter
-                yield from rows_of(text.lines(), self.id_column, unit="Line")
+                yield from rows_of(
+                    text.lines(), self.guide, unit="Line", is_ended=lambda: text.is_ended
+                )
             elif suffix in (".jsonl", ".ndjson"):
                 yield from self._json_lines(file)
             elif suffix == ".json":
@@ -89,18 +110,15 @@ class RecordFile:
             elif suffix in XML:
                 yield from enumerate(self._xml_rows(file), 1)
             elif suffix == ".parquet":
-                yield from enumerate(parquet_rows(file), 1)
+                yield from tidied(parquet_rows(file), self.guide)
             else:
                 raise InputError(
                     "The extension does not say what format this is. "
                     "Use .csv, .tsv, .json, .jsonl, .xml, .xlsx, .xls or .parquet."
                 )
 
-    def _decoder(self) -> TextDecoder:
-        return TextDecoder(self.encoding, strict=self.strict)
-
     def _texts(self, file: IO[bytes]) -> Iterator[str]:
-        return self._decoder().decode_all(blocks(file))
+        return TextDecoder(self.encoding, strict=self.strict).decode_all(blocks(file))
 
     def _json_lines(self, file: IO[bytes]) -> Iterator[NumberedRow]:
         decoder = exact_decoder(careful=True)

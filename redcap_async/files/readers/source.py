@@ -19,8 +19,9 @@ from typing import Any, NamedTuple, Protocol
 from anyio import to_thread
 
 from redcap_async.errors import InputError
-from redcap_async.files.readers.frames import frame_reader
-from redcap_async.files.readers.record_files import DELIMITED, XML, RecordFile, StrPath
+from redcap_async.files.readers.frames import frame_reader, tidied
+from redcap_async.files.readers.header_search import Guide
+from redcap_async.files.readers.record_files import DELIMITED, WORKBOOKS, XML, RecordFile, StrPath
 from redcap_async.transport.tasks import breathe
 
 
@@ -53,6 +54,7 @@ class Source:
         self._source: Any = source
         self._cutter = _Cutter(PieceSize(), copy=False)
         self._frame_rows = frame_reader(source)
+        self._guide = Guide()
         self.file = None
         if isinstance(source, str | os.PathLike):
             self.file = RecordFile(Path(source), encoding, sheet)
@@ -66,6 +68,20 @@ class Source:
                 "Pass a path, rows, or a data frame."
             )
         self.rereadable = bool(self.file or self._frame_rows or isinstance(source, Sequence))
+
+    def expect(self, guide: Guide) -> None:
+        self._guide = guide
+        if self.file:
+            self.file.guide = guide
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it is a file or a frame, and not rows that a program made."""
+        return bool(self.file or self._frame_rows)
+
+    @property
+    def is_workbook(self) -> bool:
+        return self.file is not None and self.file.path.suffix.lower() in WORKBOOKS
 
     @property
     def original(self) -> Any:
@@ -120,7 +136,7 @@ class Source:
 
     def _numbered_frame(self) -> Generator[tuple[int, Any], None, None]:
         if self._frame_rows:
-            yield from enumerate(self._frame_rows(self._source), 1)
+            yield from tidied(self._frame_rows(self._source), self._guide)
 
 
 class _Cutter:

@@ -1,68 +1,102 @@
-"""Reading .xlsx and .xls workbooks."""
+"""A workbook: which library reads it, and which sheet is meant."""
 
-from collections.abc import Iterator
 from datetime import datetime, time, timedelta
-from itertools import islice
+from functools import partial
 from typing import IO, Any
 
-from redcap_async.errors import InputError, needs_extra, warn
-from redcap_async.files.readers.grid import SAMPLE_LINES, Line, filled, header_score
+from redcap_async.errors import InputError, RedcapError, needs_extra, warn
+from redcap_async.files.readers.header_search import SAMPLE_LINES, Guide, Line, filled
+from redcap_async.files.readers.sheets import Cells, Sheet
+from redcap_async.formats.cells import Covered
 
-with needs_extra("tables"):
-    from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
-
-def sheet_lines(file: IO[bytes], sheet: str | int | None, id_column: str | None) -> Iterator[Line]:
+def sheet_lines(file: IO[bytes], sheet: str | int | None, guide: Guide) -> list[Line]:
     try:
-        book = CalamineWorkbook.from_filelike(file)
-        chosen = _default_sheet(book, id_column) if sheet is None else _named_sheet(book, sheet)
-    except CalamineError as error:
-        raise InputError(
-            f"The workbook cannot be read ({error}). Save it again as .xlsx, with no password."
-        ) from None
-    if chosen and chosen.height:
-        for number, cells in enumerate(chosen.iter_rows(), 1):
-            yield number, [cell if type(cell) is str else _as_shown(cell) for cell in cells]
+        cells = _read(_sheets(file), sheet, guide)
+    except (RedcapError, MemoryError, OSError, Warning):
+        raise
+    except Exception:  # on a damaged or unusual file, the libraries raise anything
+        cells = _values_alone(file, sheet, guide)
+    lines = cells.lines()
+    cells.warn_of_hidden()
+    return lines
 
 
-def _named_sheet(book: CalamineWorkbook, sheet: str | int) -> CalamineSheet:
-    names = book.sheet_names
-    if isinstance(sheet, int) and 0 <= sheet < len(names):
-        return book.get_sheet_by_index(sheet)
-    if sheet in names:
-        return book.get_sheet_by_name(str(sheet))
-    raise InputError(f"There is no sheet {sheet!r}. Set sheet= to one of {names}.")
+def _sheets(file: IO[bytes]) -> list[Sheet]:
+    """By content, since files get renamed."""
+    is_zip = file.read(2) == b"PK"
+    file.seek(0)
+    if is_zip:
+        from redcap_async.files.readers.xlsx_sheets import xlsx_sheets as read
+    else:
+        from redcap_async.files.readers.xls_sheets import xls_sheets as read
+    if not (sheets := read(file)):
+        raise ValueError
+    return sheets
 
 
-def _default_sheet(book: CalamineWorkbook, id_column: str | None) -> CalamineSheet | None:
-    """The first visible sheet with the id column, or else the first with anything in it."""
-    with_id: list[CalamineSheet] = []
-    others: list[CalamineSheet] = []
-    for about in book.sheets_metadata:
-        if about.visible == SheetVisibleEnum.Visible:
-            sheet = book.get_sheet_by_name(about.name)
-            top = list(islice(sheet.iter_rows(), SAMPLE_LINES)) if sheet.height else []
-            if any(header_score(cells, id_column)[0] for cells in top):
-                with_id.append(sheet)
-            elif any(map(filled, top)):
-                others.append(sheet)
-    sheets = with_id or others
+def _read(sheets: list[Sheet], wanted: str | int | None, guide: Guide) -> Cells:
+    names = [sheet.name for sheet in sheets]
+    if wanted is None:
+        return _default_sheet([sheet for sheet in sheets if sheet.is_visible], guide)
+    if isinstance(wanted, int) and 0 <= wanted < len(sheets):
+        return sheets[wanted].read(None)
+    if wanted in names:
+        return sheets[names.index(str(wanted))].read(None)
+    raise InputError(f"There is no sheet {wanted!r}. Set sheet= to one of {names}.")
+
+
+def _default_sheet(sheets: list[Sheet], guide: Guide) -> Cells:
+    """The first with the id column, or else the first with anything in it."""
+    tops = [(sheet, sheet.read(SAMPLE_LINES).rows.values()) for sheet in sheets]
+    sheets = [sheet for sheet, top in tops if any(map(guide.has_id, top))]
+    sheets = sheets or [sheet for sheet, top in tops if any(map(filled, top))]
     if len(sheets) > 1:
         warn(
             f"Only the sheet {sheets[0].name!r} was read, not {[s.name for s in sheets[1:]]}. "
             "Choose with sheet=."
         )
-    return sheets[0] if sheets else None
+    return sheets[0].read(None) if sheets else Cells()
 
 
-def _as_shown(cell: Any) -> Any:
-    """Without the noise of binary fractions, which Excel hides too."""
-    if isinstance(cell, float):
-        return float(f"{cell:.15g}")
-    if isinstance(cell, timedelta):
-        return timedelta(seconds=round(cell.total_seconds()))
-    if isinstance(cell, time) and cell.microsecond:
-        return _as_shown(datetime.combine(datetime.min, cell)).time()
-    if isinstance(cell, datetime) and cell.microsecond:
-        return (cell + timedelta(seconds=0.5)).replace(microsecond=0)
-    return cell
+def _values_alone(file: IO[bytes], sheet: str | int | None, guide: Guide) -> Cells:
+    """For what only calamine reads, such as Strict Open XML. It shows errors as blanks."""
+    with needs_extra("tables"):
+        from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    def read(name: str, most_rows: int | None) -> Cells:
+        cells = Cells(blank=Covered())
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        for number, row in enumerate(rows, 1):
+            for column, value in enumerate(row):
+                if value != "":
+                    cells.put(number, column, _without_noise(value))
+        return cells
+
+    file.seek(0)
+    try:
+        book = CalamineWorkbook.from_filelike(file)
+        sheets = [
+            Sheet(about.name, about.visible == SheetVisibleEnum.Visible, partial(read, about.name))
+            for about in book.sheets_metadata
+        ]
+        cells = _read(sheets, sheet, guide)
+    except CalamineError as error:
+        raise InputError(
+            f"The workbook cannot be read ({error}). Save it again as .xlsx, with no password."
+        ) from None
+    warn(
+        "This workbook's errors, formats and merges cannot be seen, so only its plain values are "
+        "read, and no blank erases. Save it again as an ordinary .xlsx."
+    )
+    return cells
+
+
+def _without_noise(value: Any) -> Any:
+    if isinstance(value, time):
+        return _without_noise(datetime.combine(datetime.min, value)).time()
+    if isinstance(value, datetime):
+        return (value + timedelta(seconds=0.5)).replace(microsecond=0)
+    if isinstance(value, timedelta):
+        return timedelta(seconds=round(value.total_seconds()))
+    return float(f"{value:.15g}") if isinstance(value, float) and abs(value) < 1e15 else value
