@@ -107,7 +107,7 @@ def load(
             except InputError as error:
                 if not str(error).startswith(f"{file.name}: "):
                     raise
-                stop(f"Error: {error} Nothing was saved.", Code.REJECTED, as_json=as_json)
+                stop(f"Error: {error} This run saved nothing.", Code.REJECTED, as_json=as_json)
         failure = None if type(cause) is ApiError and report.rejected else cause
         if as_json:
             problem = {"error": in_flags(failure)} if failure else {}

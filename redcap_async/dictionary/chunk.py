@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from redcap_async.formats.base import Row
 
@@ -14,6 +15,8 @@ class Chunk:
     rows: list[Row]
     uniform: bool = False
     """Whether all rows are known to have the same keys in the same order."""
+    originals: Sequence[Any] = ()
+    """The same rows as the source gave them."""
     _copied: set[int] = field(default_factory=set)
 
     def own(self, index: int) -> Row:

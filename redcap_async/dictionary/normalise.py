@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 from redcap_async.dictionary.cell_text import CellText
@@ -58,7 +59,8 @@ class Normaliser:
         self.changed_any = self.changed_any or not all(map(operator.is_, clean, rows))
         kept = [row for row in clean if row is not None]
         if len(kept) < len(clean):
-            numbers = [n for n, row in zip(numbers, clean, strict=True) if row is not None]
+            is_kept = [row is not None for row in clean]
+            numbers, rows = list(compress(numbers, is_kept)), list(compress(rows, is_kept))
         speaks_for_all = self._is_first and len(kept) > (0 if self._is_table else 1)
         if speaks_for_all and not any(self.id_field in row for row in kept):
             del self.rejected[known:]
@@ -68,7 +70,7 @@ class Normaliser:
             self.has_no_ids = True
         self._is_first = False
         is_uniform = self._given is shape and not (self._options.eav or self._has_gaps)
-        return Chunk(numbers, kept, uniform=is_uniform)
+        return Chunk(numbers, kept, uniform=is_uniform, originals=rows)
 
     def id_in(self, row: Any) -> str:
         """Of a row that may be anything. Blank if there is none."""

@@ -12,7 +12,6 @@ from redcap_async.exports.export_account import (
     Account,
     Found,
     absent_columns,
-    has_doubles,
     incomplete,
 )
 from redcap_async.exports.export_recovery import Situation, Step, next_step
@@ -132,11 +131,13 @@ class Fetcher:
             found: Found = {}
             for row in rows:
                 found.setdefault(row.get(id_column, ""), []).append(row)
-            if pending.as_csv and rows:
-                # A CSV cannot say that it was cut, so any sign of that costs its last record.
-                lacks_some = not all(record in found for record in pending.ids)
-                if not is_ended or lacks_some or requests.selection.eav:
-                    del found[rows[-1].get(id_column, "")]
+            # Neither a CSV nor EAV rows can say that they were cut, so any sign of that costs the
+            # last record.
+            lacks_some, eav = not all(map(found.get, pending.ids)), requests.selection.eav
+            if rows and (
+                not is_ended or (pending.as_csv and eav) or (lacks_some and (pending.as_csv or eav))
+            ):
+                del found[rows[-1].get(id_column, "")]
             return found
 
         call = requests.data(pending.ids, as_csv=pending.as_csv)
@@ -165,7 +166,7 @@ class Fetcher:
             if not now.get(record):
                 found[record] = []
         owed = owed_of(owed)
-        for record in await self._with_nothing_to_send(owed):
+        for record in await self._with_nothing_to_send([r for r in owed if not found[r]]):
             account.accept(record, [])
         for record in owed:
             if (rows := found[record]) and account.places(rows) == before.get(record):
@@ -175,7 +176,7 @@ class Fetcher:
     def _accept_if_usual(self, record: str, rows: list[Row], *, alone: bool) -> None:
         """The same rows came twice. Size explains that, unless the record was asked for alone."""
         account = self._account
-        if has_doubles(rows):
+        if account.has_doubles(rows):
             return
         if account.needs_every_row and not absent_columns(self._requests, rows[0]):
             return

@@ -17,8 +17,8 @@ class Account:
     def __init__(self, listing: Listing, requests: Requests) -> None:
         self.shrunk = 0
         """How many records the server has confirmed to be gone, or to have lost rows."""
-        self.gone = 0
-        self.needs_every_row = requests.selection.is_whole_records
+        self.gone: set[str] = set()
+        self.needs_every_row = requests.selection.is_whole_records and not requests.selection.eav
         """Of only some columns, a server may leave out the rows that have none of them."""
         self.leaves_out_rows = False
         self._listing = listing
@@ -33,19 +33,27 @@ class Account:
 
     def is_whole(self, record: str, rows: Sequence[Row]) -> bool:
         expected = self.expected(record)
-        if self._eav:  # its rows are values, which the list does not count
-            return bool(rows) or not expected
+        if self._eav:  # its rows are values, and the list knows only where they are
+            return set(self.places(rows)) >= set(expected) and not self.has_doubles(rows)
         if (places := self.places(rows)) == expected:
             return True
-        return bool(expected) and covers(places, expected) and not has_doubles(rows)
+        return bool(expected) and covers(places, expected) and not self.has_doubles(rows)
 
     def places(self, rows: Sequence[Row]) -> Places:
         return tuple([place_of(row, labels=self._labels) for row in rows])
 
+    def has_doubles(self, rows: Sequence[Row]) -> bool:
+        """Rows may be added during an export, but none may come twice."""
+        if self._eav and self._labels:  # two ticked choices may share a label
+            return False
+        keys = (*ROW_KEYS, "field_name", "value") if self._eav else ROW_KEYS
+        return len({tuple(map(row.get, keys)) for row in rows}) < len(rows)
+
     def relisted(self, record: str, places: Places) -> None:
         if not covers(places, self.expected(record)):
             self.shrunk += 1
-            self.gone += not places
+            if not places:
+                self.gone.add(record)
         self._confirmed[record] = places
 
     def accept(self, record: str, rows: Sequence[Row]) -> None:
@@ -53,12 +61,13 @@ class Account:
         self._confirmed[record] = self.places(rows)
 
     def newly_listed(self, listing: Listing) -> Listing:
-        """Those that are not yet in the account. They are owed from now."""
+        """Those that are not in the account, or were gone. They are owed from now."""
         new = {
             record: rows
             for record, rows in listing.items()
-            if record not in self._listing and record not in self._confirmed
+            if record in self.gone or not (record in self._listing or record in self._confirmed)
         }
+        self.gone -= new.keys()
         self._confirmed |= new
         self._delivered -= len(new)
         return new
@@ -73,11 +82,6 @@ class Account:
     def close(self) -> None:
         if self._delivered != len(self._listing):
             raise incomplete(list(self._listing)[self._delivered :])
-
-
-def has_doubles(rows: Sequence[Row]) -> bool:
-    """Rows may be added during an export, but none may come twice."""
-    return len({tuple(map(row.get, ROW_KEYS)) for row in rows}) < len(rows)
 
 
 def incomplete(missing: list[str]) -> ExportIncompleteError:

@@ -179,11 +179,11 @@ class Export:
             )
         elif account.gone and self.selection.records is not None:
             warn(
-                f"{account.gone} of the records asked for were renamed or deleted during the "
+                f"{len(account.gone)} of the records asked for were renamed or deleted during the "
                 "export, or no longer match it, and are left out."
             )
         elif account.gone:
-            logger.info("%d records were deleted during the export", account.gone)
+            logger.info("%d records were deleted during the export", len(account.gone))
 
     async def _unbatched(self) -> AsyncGenerator[_Delivery, None]:
         if self.selection.is_empty:

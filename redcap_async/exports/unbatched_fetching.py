@@ -75,9 +75,16 @@ async def _fetch(
         short = [
             r for r, rows in listing.items() if arrived[r] < (1 if selection.eav else len(rows))
         ]
+        if not short:
+            return
         # Such a token sees only some columns, and rows that have none of them may be left out.
-        may_lack = selection.eav and not selection.is_whole_records
-        if not short or (arrived == before and (may_lack or all(map(arrived.get, short)))):
+        may_lack = not selection.is_whole_records and (selection.eav or "" in listing)
+        if arrived == before and (may_lack or ("" not in short and all(map(arrived.get, short)))):
+            warn(
+                "The server twice sent fewer rows than it lists. They may hold none of the chosen "
+                "columns, or the export may be too big for one request, which is all that this "
+                "token allows. To be sure, export a few forms or events at a time."
+            )
             return
         before = arrived
     raise incomplete(short)

@@ -71,7 +71,8 @@ class Sender:
         self._checkpoint = checkpoint
         self._next_name = NextName(api)
         self._set_aside = 0
-        self._refusals: dict[str, int] = {}
+        self._refusals: dict[str, tuple[int, int]] = {}
+        """By wording: how many records in a row, and the position of the last."""
 
     def stop(self, failure: BaseException) -> None:
         self.failure = self.failure or failure
@@ -180,17 +181,18 @@ class Sender:
     ) -> list[_Pending]:
         error, skipping = failure.error, self._options.skip_invalid
         named: list[Rejection] = []
-        general = False
+        general, words = False, refusals.wording(str(error), batch)
         if failure.cause is Cause.REFUSED:
             general = refusals.concerns_every_batch(str(error), batch)
             named = await to_thread.run_sync(
                 refusals.rejections_in, str(error), batch, request.encoder, request.names
             )
             rows = map(request.encoder.cells, batch)
-            if skipping and not general and (change := await self._watch.change_that_hurts(rows)):
+            kinds = {(r.field, r.message) for r in named} or {("", words)}
+            change = await self._watch.harm(rows, kinds) if skipping and not general else None
+            if change:
                 general = True
                 error = _not_the_records(f"During the import, {change}", error)
-        words = refusals.wording(str(error), batch)
         situation = Situation(
             causes=causes,
             attempts=self._api.channel.retry.attempts,
@@ -201,7 +203,7 @@ class Sender:
             skipping=skipping,
             names_records=bool(named),
             concerns_every_batch=general,
-            same_refusals=self._refusals.get(words, 0),
+            same_refusals=self._same_refusals(words, batch[0].position),
             set_aside=self._set_aside,
         )
         self.would_double |= situation.may_have_acted and situation.would_double
@@ -217,7 +219,7 @@ class Sender:
                 await self._pause("Splitting", batch, error, wait)
                 return [_Pending(half) for half in halves(batch)]
             case Step.REJECT:
-                self._refusals[words] = situation.same_refusals + 1
+                self._refusals[words] = situation.same_refusals + 1, batch[0].position
                 self._account.reject(named or refusals.of_the_whole(str(error), batch))
                 if not skipping:
                     raise error
@@ -229,6 +231,11 @@ class Sender:
             reason = f"{SAME_REFUSALS} records in a row were refused in the same words"
             error = _not_the_records(reason, error)
         raise error
+
+    def _same_refusals(self, words: str, position: int) -> int:
+        """On a resume, refused records that have saved rows between them are not in a row."""
+        count, last = self._refusals.get(words, (0, position))
+        return 0 if self._account.any_saved_between(last, position) else count
 
     async def _put_aside(self, request: ImportRequest, batch: Batch, failure: Failure) -> None:
         unknown = [entry for entry in batch if request.would_double(entry)] or batch
@@ -265,6 +272,6 @@ def _not_the_records(reason: str, error: RedcapError) -> ApiError:
     first = str(error).partition("\n")[0]
     return NotTheRecordsError(
         f"{reason}, so the import stopped in place of skipping them all. Compare the source with "
-        f"the project's design as it is now. REDCap said: {first}",
+        f"the project as it is now, and correct or remove those rows. REDCap said: {first}",
         status=getattr(error, "status", 400),
     )

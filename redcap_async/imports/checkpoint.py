@@ -2,7 +2,7 @@
 
 Version 2 is a journal. Its first line has the format, the version and what the import is. In the
 others, `rows` are half-open ranges of positions in the source, counted from 0, and `hashes` are
-8 bytes for each of those rows as it is sent, in hex:
+those of `row_hashes` for each of those rows, in hex:
 
     {"sending": rows, "hashes": .., "once": rows}   leaving now; `once` may never be sent again
     {"saved": rows, "auto": {..}}                   confirmed, with any ids that REDCap gave
@@ -10,11 +10,10 @@ others, `rows` are half-open ranges of positions in the source, counted from 0, 
 
 A row is recognised by its hash, so the rows around it may be corrected, added or removed. Where
 that moves it, a new first line is appended, which replaces all before it. That line also has
-`carried`: the `saved` and `unknown` rows at their new positions, their `hashes`, the hashes of
-rows `in_doubt`, `auto`, and `doubles`. A version 1 file becomes version 2 by such a line too.
+`carried`: the `saved` and `unknown` rows at their new positions, their `hashes`, the hashes of the
+keys `in_doubt`, `auto`, and `doubles`. A version 1 file becomes version 2 by such a line too.
 """
 
-import hashlib
 from array import array
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
@@ -24,10 +23,10 @@ from typing import Any
 from redcap_async.errors import InputError
 from redcap_async.imports.journal_file import Event, Journal
 from redcap_async.imports.row_batches import Batch, Entry, positions_of
+from redcap_async.imports.row_hashes import KEY_SIZE, SIZE, is_same_row, key_of
 from redcap_async.imports.version_1_reading import Version1
 
 FORMAT, VERSION = "redcap-async checkpoint", 2
-_HASH = 8
 # A one-shot source waits in memory until the saved rows are found, so the search has an end.
 _MOST_ROWS_ADDED = 10_000
 
@@ -51,13 +50,13 @@ class _Rows:
     def put(self, position: int, mark: int, digest: bytes | None = None) -> None:
         if (more := position + 1 - len(self.marks)) > 0:
             self.marks += bytes(more)
-            self._hashes += bytes(more * _HASH)
+            self._hashes += bytes(more * SIZE)
         self.marks[position] = mark
         if digest:
-            self._hashes[position * _HASH : (position + 1) * _HASH] = digest
+            self._hashes[position * SIZE : (position + 1) * SIZE] = digest
 
     def digest(self, position: int) -> bytes:
-        return bytes(self._hashes[position * _HASH : (position + 1) * _HASH])
+        return bytes(self._hashes[position * SIZE : (position + 1) * SIZE])
 
     def marked(self, *marks: Mark) -> "array[int]":
         return array("I", (at for at, mark in enumerate(self.marks) if mark in marks))
@@ -121,19 +120,19 @@ class Checkpoint:
 
     def recall(self, entry: Entry) -> Mark:
         """What became of this row. Give it the source's rows in order."""
-        digest, self._seen = _digest(entry), entry.position
+        digest, self._seen = entry.hashes, entry.position
         if self.version_1:
             earlier = self.version_1.position_of(entry.number)
             mark = Mark.UNSENT if earlier is None else Mark(self._then.marks[earlier])
             if mark is Mark.IN_DOUBT:
-                self._in_doubt.add(digest)
-        elif not self.located and digest == self._then.digest(self._sought[self._found]):
+                self._in_doubt.add(key_of(digest))
+        elif not self.located and is_same_row(digest, self._then.digest(self._sought[self._found])):
             earlier = self._sought[self._found]
             mark = Mark(self._then.marks[earlier])
             self._found += 1
             self._moved |= earlier != entry.position
         else:
-            mark = Mark.IN_DOUBT if digest in self._in_doubt else Mark.UNSENT
+            mark = Mark.IN_DOUBT if key_of(digest) in self._in_doubt else Mark.UNSENT
         if mark in (Mark.SAVED, Mark.UNKNOWN):
             self._now.put(entry.position, mark, digest)
         return mark
@@ -162,11 +161,11 @@ class Checkpoint:
         return self._refusal(
             f"source: of the {len(self._sought):,} rows that were saved, or may be, only the first "
             f"{self._found:,} are still there. Keep those rows unchanged and in their order; any "
-            "other row may change"
+            "other row may change. To leave out a column, use ignore_columns="
         )
 
     def carry_over(self) -> None:
-        if self._moved or self.version_1:
+        if self._moved or self.version_1 or self._in_doubt:
             now = self._now
             carried = {
                 "saved": _ranges(now.marked(Mark.SAVED)),
@@ -184,7 +183,7 @@ class Checkpoint:
         self._journal.append(
             {
                 "sending": _ranges(positions_of(batch)),
-                "hashes": b"".join(map(_digest, ordered)).hex(),
+                "hashes": b"".join(entry.hashes for entry in ordered).hex(),
                 "once": _ranges(positions_of(once)),
             }
         )
@@ -202,7 +201,7 @@ class Checkpoint:
             marks |= dict.fromkeys(_positions(carried["unknown"]), Mark.UNKNOWN)
             for position, digest in zip(sorted(marks), _split(carried["hashes"]), strict=True):
                 rows.put(position, marks[position], digest)
-            self._in_doubt = set(_split(carried["in_doubt"]))
+            self._in_doubt = set(_split(carried["in_doubt"], KEY_SIZE))
             self.auto_ids, self._doubles = carried["auto"], carried["doubles"]
         for event in events:
             if "sending" in event:
@@ -210,14 +209,14 @@ class Checkpoint:
                 self._doubles |= bool(once)
                 positions = _positions(event["sending"])
                 for position, digest in zip(positions, _split(event["hashes"]), strict=True):
-                    rows.put(position, Mark.UNKNOWN if position in once else Mark.UNSENT, digest)
-                    if position not in once:
-                        self._in_doubt.add(digest)
+                    rows.put(position, Mark.UNKNOWN if position in once else Mark.IN_DOUBT, digest)
                 continue
             for position in _positions(event.get("saved", event.get("refused"))):
                 rows.put(position, Mark.SAVED if "saved" in event else Mark.UNSENT)
-                self._in_doubt.discard(rows.digest(position))
+                if "saved" in event:
+                    self._in_doubt.discard(key_of(rows.digest(position)))
             self.auto_ids |= event.get("auto", {})
+        self._in_doubt.update(key_of(rows.digest(at)) for at in rows.marked(Mark.IN_DOUBT))
 
     def _replay_version_1(self, header: Event, events: list[Event]) -> None:
         """Its events have no hashes, and `once` is true or false for a whole batch."""
@@ -243,13 +242,9 @@ class Checkpoint:
         )
 
 
-def _digest(entry: Entry) -> bytes:
-    return hashlib.blake2b(entry.data, digest_size=_HASH).digest()
-
-
-def _split(hashes: str) -> list[bytes]:
+def _split(hashes: str, size: int = SIZE) -> list[bytes]:
     data = bytes.fromhex(hashes)
-    return [data[start : start + _HASH] for start in range(0, len(data), _HASH)]
+    return [data[start : start + size] for start in range(0, len(data), size)]
 
 
 def _positions(ranges: Any) -> list[int]:

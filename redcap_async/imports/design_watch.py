@@ -12,19 +12,29 @@ from redcap_async.errors import RedcapError
 from redcap_async.formats.base import EVENT, INSTRUMENT, Row
 from redcap_async.transport.api import Api
 
+# Where every message quotes its own value, each is of a new kind.
+_MOST_READINGS = 32
+
 
 class DesignWatch:
     def __init__(self, api: Api, design: Design) -> None:
         self._api = api
         self._then = self._now = design
-        self._refusals = 0
+        self._refusals = self._readings = 0
+        self._kinds: set[tuple[str, str]] = set()
         self._reading = anyio.Lock()
 
-    async def change_that_hurts(self, rows: Iterable[Row]) -> str | None:
-        """Asked after each refusal. It reads the design at refusal 1, 2, 4, 8 and each 16th."""
+    async def harm(self, rows: Iterable[Row], kinds: set[tuple[str, str]]) -> str | None:
+        """The change that explains a refusal, whose `kinds` are its fields and wordings.
+
+        The design is read again for a kind that is new, and at each 16th refusal.
+        """
         async with self._reading:
             self._refusals += 1
-            if self._refusals in (1, 2, 4, 8) or not self._refusals % 16:
+            is_new = not kinds <= self._kinds and self._readings < _MOST_READINGS
+            if is_new or not self._refusals % 16:
+                self._kinds |= kinds
+                self._readings += 1
                 with suppress(RedcapError):  # the refusal stands on its own then
                     now = await read_design(self._api, in_full=True)
                     self._now = self._then if _same(self._then, now) else now

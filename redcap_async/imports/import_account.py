@@ -82,6 +82,9 @@ class Account:
     def is_saved(self, position: int) -> bool:
         return self._states[position] in _DONE
 
+    def any_saved_between(self, one: int, other: int) -> bool:
+        return self._states.find(self._done, min(one, other), max(one, other)) >= 0
+
     def save(self, positions: Iterable[int]) -> None:
         for position in positions:
             assert not self.is_saved(position), "a row is saved once"

@@ -23,6 +23,7 @@ from redcap_async.imports.import_account import Account, by_row
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.intake import Intake, SourceChangedError
 from redcap_async.imports.row_batches import Batch, Batcher, Encoder
+from redcap_async.imports.row_hashes import hashes_of
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection
 from redcap_async.transport.api import Api
 
@@ -220,7 +221,11 @@ class _Import:
     def _encoded(self, chunk: Chunk) -> Batch:
         start, self._position = self._position, self._position + len(chunk.rows)
         positions = range(start, self._position)
-        return list(map(self._encoder().entry, positions, chunk.numbers, chunk.rows))
+        entries = list(map(self._encoder().entry, positions, chunk.numbers, chunk.rows))
+        if self._checkpoint:
+            for entry, row, original in zip(entries, chunk.rows, chunk.originals, strict=True):
+                entry.hashes = hashes_of(entry, row, original, eav=self._options.eav)
+        return entries
 
     def _encoder(self) -> Encoder:
         normaliser, options = self._intake.normaliser, self._options

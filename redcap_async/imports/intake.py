@@ -187,7 +187,7 @@ class Intake:
                 if self.version_1 and not self.version_1.located:
                     await to_thread.run_sync(self.version_1.feed, zip(numbers, rows, strict=True))
                 if self.surveyed and not normaliser.changed_any:
-                    chunk = Chunk(numbers, rows)
+                    chunk = Chunk(numbers, list(rows), originals=rows)
                 elif normaliser.changed_any or not count:
                     # Turning Python values into text is slow enough to stall the loop.
                     chunk = await to_thread.run_sync(normaliser.chunk, numbers, rows)

@@ -26,6 +26,8 @@ class Entry:
     data: bytes
     cells: int
     new_instance: bool
+    hashes: bytes = b""
+    """How a checkpoint knows the row."""
 
 
 Batch = list[Entry]

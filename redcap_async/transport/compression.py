@@ -21,12 +21,16 @@ async def decompressed(
     packed = response.headers.get("content-encoding", "").strip().lower() in ("gzip", "x-gzip")
     unpack = packed and not response.is_stream_consumed
     chunks: Any = response.aiter_raw() if unpack else response.aiter_bytes()
-    member = None
+    member: Any = None
+    is_over = False
     async with aclosing(chunks):
         async for chunk in chunks:
             if not unpack:
                 yield chunk
             while unpack and chunk:
+                if member and member.eof and (is_over or chunk[:2] not in (b"\x1f", b"\x1f\x8b")):
+                    is_over = True  # padding after the end
+                    break
                 if member is None or member.eof:  # gzip allows several in a row
                     member = zlib.decompressobj(_GZIP_OR_ZLIB)
                 try:

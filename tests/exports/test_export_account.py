@@ -257,3 +257,39 @@ async def test_a_pdf_that_lacks_its_end_is_an_error(sandbox, token):
 
     with pytest.raises(ra.BadReplyError, match="cut short"):
         await tapped(sandbox, token, cut)[0].export_pdf(record="1")
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda rows: rows[:40], lambda rows: rows + rows[:1] * (len(rows) > 40)]
+)
+async def test_eav_rows_are_held_to_the_list_too(sandbox, token, redcap, everything, damage):
+    spoilt, _ = tapped(sandbox, token, edited(lambda rows, ids: damage(rows)))
+    expected = await redcap.export_records(record_type="eav")
+    assert await spoilt.export_records(record_type="eav") == expected
+
+
+async def test_an_unbatched_export_that_stays_short_is_never_silent(sandbox, token, everything):
+    async def cap(form, send):
+        if form.get("type") == "eav":
+            return httpx.Response(200, json=(await send()).json()[:20])
+
+    redcap, _ = tapped(sandbox, await hashing(sandbox, token), cap)
+    with pytest.warns(ra.RedcapWarning, match="fewer rows than it lists"):
+        await redcap.export_records(record_type="eav", fields="pulse")
+
+
+async def test_a_record_that_takes_a_deleted_ones_id(sandbox, token, redcap, everything):
+    async def meddle(form, send):
+        if is_batch(form) and (step := steps.pop(form["records[0]"], None)):
+            await step()
+
+    steps = {"1": lambda: redcap.delete_records(10), "41": lambda: redcap.rename_record(50, 10)}
+    with pytest.warns(ra.RedcapWarning, match="renamed"):
+        rows = await tapped(sandbox, token, meddle, concurrency=1)[0].export_records(batch_size=5)
+    assert (len(ids(rows)), rows[-1]["study_id"], rows[-1]["name"]) == (49, "10", "Person 50")
+
+
+@pytest.mark.parametrize("more", [[], ["pulse"]])
+async def test_every_named_column_is_in_some_table(redcap, more):
+    tables = await redcap.export_tables(fields=[SURVEY_ID, *more])
+    assert [SURVEY_ID in table.column_names for table in tables.values()] == [True]

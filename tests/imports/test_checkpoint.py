@@ -280,3 +280,51 @@ async def test_a_batch_that_is_cancelled_while_it_waits_was_not_sent(
     await asyncio.wait([task])
     assert (await sandbox.connect(token).import_records(people(10), **options)).count == 10
     assert filled(sandbox.records(token)) == people(10)
+
+
+async def test_scattered_refusals_are_not_in_a_row_on_a_resume(redcap, path):
+    rows = people(300)
+    for row in rows[::10]:
+        row["redcap_repeat_instance"] = "x"
+    for _ in range(2):
+        options = {"checkpoint": path, "on_invalid": "skip", "validate": False}
+        assert (await redcap.import_records(rows, **options)).count == 270
+
+
+@pytest.mark.parametrize("change", ["retyped", "deleted"])
+async def test_a_changed_design_does_not_make_it_another_source(redcap, path, change):
+    rows = [row | {"weight": "70"} for row in people(4)]
+    options = {"checkpoint": path, "force_auto_number": True}
+    await redcap.import_records(rows[:2], **options)
+    fields = await redcap.export_metadata()
+    (weight,) = (f for f in fields if f["field_name"] == "weight")
+    weight["text_validation_type_or_show_slider_number"] = "number"
+    await redcap.import_metadata([f for f in fields if f is not weight or change == "retyped"])
+    ignored = ["weight"] * (change == "deleted")
+    assert (await redcap.import_records(rows, ignore_columns=ignored, **options)).ids == list(
+        "1234"
+    )
+
+
+async def test_saved_rows_may_be_saved_again_in_other_spellings(redcap, path):
+    rows = [row | {"weight": "70.0"} for row in people(2)]
+    await redcap.import_records(rows[:1], checkpoint=path)
+    respelt = [row | {"weight": "70"} for row in rows]
+    assert (await redcap.import_records(respelt, checkpoint=path)).count == 2
+
+
+async def test_an_unknown_row_stays_unknown_when_it_is_edited(sandbox, token, redcap, path):
+    async def lose(form, send):
+        if is_import(form):
+            await send()
+            return httpx.Response(502)
+
+    with pytest.raises(ra.ImportIncompleteError):
+        await tapped(sandbox, token, lose)[0].import_records(people(2), checkpoint=path)
+    rows = [people(1)[0] | {"pulse": "fast"}, *people(1, 2)]
+    for _ in range(2):
+        with pytest.raises(ra.ImportIncompleteError) as raised:
+            await redcap.import_records(rows, checkpoint=path, on_invalid="skip")
+        assert (raised.value.report.ids, raised.value.report.unknown) == (["2"], ["1"])
+    rows[0]["pulse"] = "60"
+    assert (await redcap.import_records(rows, checkpoint=path)).count == 2

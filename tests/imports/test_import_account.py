@@ -324,3 +324,14 @@ async def test_closing_the_session_ends_an_import_with_a_true_report(sandbox, to
     redcap, tap = tapped(sandbox, token, close, concurrency=1)
     report = await report_of(redcap.import_records(people(9), batch_size=1))
     assert (report.ids, report.unknown) == (["1", "2", "3"], [])
+
+
+async def test_a_design_change_is_noticed_after_other_refusals(redcap, sandbox, token):
+    async def meddle(form, send):
+        if is_import(form) and len(tap.imports) == 20:
+            await redcap.delete_events("month_6_arm_1")
+
+    rows = [{"study_id": n, **MONTH_6, "pulse": 60 if n % 10 else "x"} for n in range(1, 121)]
+    meddled, tap = tapped(sandbox, token, meddle, concurrency=1)
+    with pytest.raises(ra.ImportIncompleteError, match="event 'month_6_arm_1' was deleted"):
+        await meddled.import_records(rows, on_invalid="skip", batch_size=10, validate=False)

@@ -48,6 +48,11 @@ async def test_whole_gzip_replies_are_read_to_their_last_member(parts):
     assert (await redcap.export_file("1", "scan")).content == b"".join(parts)
 
 
+@pytest.mark.parametrize("padding", [b"\n", bytes(3000)])
+async def test_padding_after_a_whole_gzip_reply_is_ignored(padding):
+    assert (await serving(PACKED + padding)[0].export_file("1", "scan")).content == CONTENT
+
+
 async def test_a_damaged_gzip_reply_is_an_error():
     with pytest.raises(ra.BadReplyError, match="damaged"):
         await serving(PACKED[:-5] + b"wrong")[0].export_file("1", "scan")

@@ -10,7 +10,7 @@ from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.types import READERS, Kind, kind_of
 from redcap_async.errors import needs_extra, warn
 from redcap_async.files.writers.sinks import Layout, Sink
-from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
+from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID, Row
 from redcap_async.transport.tasks import breathe
 
 with needs_extra("tables"):
@@ -191,11 +191,15 @@ def tables_by_form(
     batches: Sequence[Any], layout: Layout, form_events: Mapping[str, Sequence[str]] | None
 ) -> dict[str, Any]:
     dictionary: Dictionary = layout.dictionary
-    keys = [name for name in layout.columns if name in (dictionary.id_field, *ROW_KEYS, DAG)]
+    keys = [
+        name for name in layout.columns if name in (dictionary.id_field, *ROW_KEYS, DAG, SURVEY_ID)
+    ]
     forms: dict[str, list[str]] = {}
     for name in layout.columns:
         if name not in keys and (form := dictionary.form_of(name)):
             forms.setdefault(form, []).append(name)
+    if not forms:  # only keys were asked for
+        return {next(iter(dictionary.forms)): typed_table(batches, layout.columns, layout)}
     tables = {}
     for form, own in forms.items():
         events = None if form_events is None else form_events.get(form, [])
