@@ -137,6 +137,15 @@ def our_file_import(job):
     our_import(job, source=path)
 
 
+def our_workbook_import(job):
+    import pandas as pd
+
+    path = job.folder / f"{job.records}.xlsx"
+    if not path.exists():
+        pd.DataFrame(job.rows()).replace("", None).to_excel(path, index=False, engine="xlsxwriter")
+    our_import(job, source=path)
+
+
 def our_table(job):
     import redcap_async.files.writers.tables  # noqa: F401
 

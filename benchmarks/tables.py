@@ -121,6 +121,7 @@ def others(bench):
     for name, spec in {
         "Validated import of a CSV file, 20,000": Spec("our_file_import"),
         "Validated import of a CSV file, 200,000": Spec("our_file_import", LARGE),
+        "Validated import of a workbook, 5,000": Spec("our_workbook_import", 5_000),
         "Parquet download, 20,000": Spec("our_parquet"),
         "Parquet download, 200,000": Spec("our_parquet", LARGE),
     }.items():
