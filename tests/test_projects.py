@@ -170,9 +170,10 @@ async def test_a_foreign_or_newer_manifest_is_left_alone(redcap, tmp_path, conte
     assert (tmp_path / "manifest.json").read_text() == content
 
 
-async def test_a_stored_version_1_manifest_resumes(sandbox, token, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+async def test_a_stored_manifest_resumes(sandbox, token, tmp_path, version):
     """The files are fixed on purpose: whatever a release has stored must keep opening."""
-    for path in (ROOT / "tests" / "stored" / "projects-v1").iterdir():
+    for path in (ROOT / "tests" / "stored" / f"projects-v{version}").iterdir():
         (tmp_path / path.name).write_bytes(path.read_bytes())
     tap = Tap(sandbox)
     redcap = session(token=token, http_client=httpx.AsyncClient(transport=tap))

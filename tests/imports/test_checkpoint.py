@@ -170,9 +170,10 @@ async def test_other_damaged_and_newer_files_are_left_alone(redcap, path, stoppe
         assert path.read_bytes() == content
 
 
-async def test_a_stored_version_1_file_resumes(sandbox, token, path):
+@pytest.mark.parametrize("version", [1, 2])
+async def test_a_stored_file_resumes(sandbox, token, path, version):
     """The bytes are fixed on purpose: whatever a release has stored must keep opening."""
-    path.write_bytes((ROOT / "tests" / "stored" / "checkpoint-v1").read_bytes())
+    path.write_bytes((ROOT / "tests" / "stored" / f"checkpoint-v{version}").read_bytes())
     tap = Tap(sandbox)
     async with session(token=token, http_client=httpx.AsyncClient(transport=tap)) as redcap:
         with pytest.raises(ra.ImportIncompleteError) as raised:
