@@ -41,6 +41,8 @@ class Arm(TypedDict):
 
 
 class Event(TypedDict, total=False):
+    """The three offsets are absent where scheduling is off."""
+
     event_name: str
     arm_num: int
     unique_event_name: str
@@ -138,6 +140,7 @@ class ProjectInfo(TypedDict, total=False):
     project_grant_number: str
     project_pi_firstname: str
     project_pi_lastname: str
+    project_pi_email: str
     display_today_now_button: int
     missing_data_codes: str
     external_modules: str
@@ -150,6 +153,8 @@ class RepositoryEntry(TypedDict, total=False):
     folder_id: int
     doc_id: int
     name: str
+    role: str
+    dag: str
 
 
 class Randomization(TypedDict, total=False):
@@ -173,7 +178,9 @@ class Participant(TypedDict, total=False):
     survey_queue_link: str
 
 
-class _Rights(TypedDict, total=False):
+class User(TypedDict, total=False):
+    """`random_perform` is absent where randomization is off."""
+
     design: int
     alerts: int
     user_rights: int
@@ -201,21 +208,52 @@ class _Rights(TypedDict, total=False):
     lock_records_customization: int
     lock_records: int
     lock_records_all_forms: int
+    random_perform: int
     forms: dict[str, int]
     forms_export: dict[str, int]
-
-
-class User(_Rights, total=False):
     username: str
     email: str
     firstname: str
     lastname: str
     expiration: str
     data_access_group: str
-    data_access_group_id: str
+    data_access_group_id: int | str
+    data_access_group_label: str
 
 
-class Role(_Rights, total=False):
+class Role(TypedDict, total=False):
+    """A role's rights are text, such as "0", where a user's are numbers."""
+
+    design: str
+    alerts: str
+    user_rights: str
+    data_access_groups: str
+    data_export: str
+    reports: str
+    stats_and_charts: str
+    manage_survey_participants: str
+    calendar: str
+    data_import_tool: str
+    data_comparison_tool: str
+    logging: str
+    email_logging: str
+    file_repository: str
+    data_quality_create: str
+    data_quality_execute: str
+    api_export: str
+    api_import: str
+    api_modules: str
+    mobile_app: str
+    mobile_app_download_data: str
+    record_create: str
+    record_rename: str
+    record_delete: str
+    lock_records_customization: str
+    lock_records: str
+    lock_records_all_forms: str
+    random_perform: str
+    forms: dict[str, str]
+    forms_export: dict[str, str]
     unique_role_name: str
     role_label: str
 

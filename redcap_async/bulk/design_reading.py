@@ -51,6 +51,10 @@ async def _info(api: Api) -> Any:
     return await unless_refused(api.one(reading("project"))) or {}
 
 
+async def is_longitudinal(api: Api) -> bool | None:
+    return _flag(await _info(api), "is_longitudinal")
+
+
 async def next_record_name(api: Api) -> str:
     return await api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
 

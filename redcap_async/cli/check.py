@@ -1,18 +1,35 @@
 """redcap-async check"""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
+from importlib.metadata import version as version_of
+from typing import Annotated
+
+from typer import Option
 
 from redcap_async import AsyncRedcap, Progress
 from redcap_async.cli import terminal
+from redcap_async.cli.deep_check import deep_check
 from redcap_async.cli.options import Connection, Json, TokenFile, with_groups
 from redcap_async.cli.running import Code, run
 
 
 @with_groups
-def check(*, connection: Connection, token_file: TokenFile = None, as_json: Json = False) -> None:
+def check(
+    *,
+    connection: Connection,
+    deep: Annotated[
+        bool,
+        Option("--deep", help="Test how the server behaves, on up to 200 records. Reads only."),
+    ] = False,
+    token_file: TokenFile = None,
+    as_json: Json = False,
+) -> None:
     """Test the URL, TLS and token, and show the project."""
 
     async def work() -> Code:
+        if deep:
+            async with connection.from_environment(token_file) as redcap:
+                return await _report_in_depth(redcap, as_json=as_json)
         # One try: someone is waiting to hear what is wrong.
         async with replace(connection, attempts=1).from_environment(token_file) as redcap:
             info = await redcap.export_project_info()
@@ -46,3 +63,24 @@ async def _count_records(redcap: AsyncRedcap, id_field: str) -> int:
     seen: list[Progress] = []
     async with redcap.stream_records(fields=[], progress=seen.append) as rows:
         return seen[0].total or len({row.get(id_field) async for row in rows})
+
+
+async def _report_in_depth(redcap: AsyncRedcap, *, as_json: bool) -> Code:
+    version, ours = await redcap.export_version(), version_of("redcap-async")
+    records, findings = await deep_check(redcap)
+    if as_json:
+        checks = list(map(asdict, findings))
+        terminal.print_json(
+            {"version": version, "client": ours, "records": records, "checks": checks}
+        )
+    else:
+        terminal.say(f"REDCap {version}, redcap-async {ours}, {terminal.count(records, 'record')}.")
+        for finding in findings:
+            verdict = "DIFFERS" if finding.differences else "agrees"
+            skipped = finding.skipped and f"not checked, since {finding.skipped}"
+            terminal.say(f"{finding.check}: {skipped or verdict}.")
+            for line in finding.differences:
+                terminal.say(f"  {terminal.one_line(line)}")
+        terminal.say("This holds no record value or id, so you can paste it into a bug report.")
+    has_run = any(not finding.skipped for finding in findings)
+    return Code.SUCCESS if has_run and not any(f.differences for f in findings) else Code.FAILURE

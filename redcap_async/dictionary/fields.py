@@ -33,8 +33,9 @@ class Column:
     minimum: str = ""
     maximum: str = ""
     importable: bool = True
+    choice_code: str = ""
     choice_label: str = ""
-    """Of a checkbox's column."""
+    """These two are of a checkbox's column."""
 
 
 class Dictionary:
@@ -78,6 +79,11 @@ class Dictionary:
             return column.removesuffix("_timestamp")
         return self.field_forms.get(column) or self.field_forms.get(column.partition("___")[0])
 
+    def ticks_of(self, field: str) -> list[Column]:
+        """The columns of a checkbox field, and none for any other."""
+        form = self.forms.get(self.field_forms.get(field, ""), ())
+        return [column for column in form if column.field == field and column.kind == "checkbox"]
+
     def is_timestamp(self, column: str) -> bool:
         form = column.removesuffix("_timestamp")
         return form != column and form in self.forms and column not in self.columns
@@ -103,9 +109,13 @@ class Dictionary:
         if kind == "descriptive":
             return []
         if kind == "checkbox":
-            codes = [*listed, *(() if "@NOMISSING" in annotation else sorted(self.missing_codes))]
-            names = {code: checkbox_column(name, code) for code in codes}
-            names |= self._checkbox_names.get(name, {})
+            missing = () if "@NOMISSING" in annotation else sorted(self.missing_codes)
+            theirs = self._checkbox_names.get(name, {})
+            names = {checkbox_column(name, code): code for code in (() if theirs else listed)}
+            names |= {column: code for code, column in theirs.items()}
+            for code in (code for code in missing if code not in theirs):
+                names.setdefault(checkbox_column(name, code), code)
+            labels = {code.lower(): text for code, text in listed.items()} | listed
             ticks = _FIXED_CHOICES[kind]
             return [
                 Column(
@@ -113,11 +123,12 @@ class Dictionary:
                     name,
                     form,
                     kind,
-                    f"{label} (choice={listed.get(code, code)})",
+                    f"{label} (choice={labels.get(code, code)})",
                     ticks,
-                    choice_label=listed.get(code, code),
+                    choice_label=labels.get(code, code),
+                    choice_code=code,
                 )
-                for code, column in names.items()
+                for column, code in names.items()
             ]
         # Other types use this cell for other things, such as "autocomplete".
         validation = row.get("text_validation_type_or_show_slider_number", "") * (kind == "text")
@@ -137,8 +148,19 @@ class Dictionary:
 
 
 def parse_choices(text: str) -> dict[str, str]:
-    pairs = (choice.partition(",") for choice in re.split(r"\||\\n|\n", text))
-    return {code.strip(): label.strip() for code, _, label in pairs if code.strip()}
+    """An item with no code is the rest of a label that holds a pipe, or else its own code."""
+    choices: dict[str, str] = {}
+    for line in re.split(r"\\n|\n", text):
+        coded = None
+        for item in filter(str.strip, line.split("|")):
+            code, comma, label = item.partition(",")
+            if comma and len(code.split()) == 1:
+                choices[coded := code.strip()] = label
+            elif coded:
+                choices[coded] += f"|{item}"
+            else:
+                choices[(code if comma else item).strip()] = label if comma else item
+    return {code: label.strip() or code for code, label in choices.items() if code}
 
 
 def checkbox_column(field: str, code: str) -> str:

@@ -53,7 +53,13 @@ def key_problems(
         )
         return
     if design.longitudinal and not event and len(events or ()) > 1:
-        yield EVENT, "The project is longitudinal, so each row needs its unique event name."
+        yield (
+            EVENT,
+            (
+                "The project is longitudinal, so each row needs its unique event name. With "
+                "validate=False, REDCap puts a row that has no such column in the first event."
+            ),
+        )
         return
     if instance == "new" and eav:
         yield INSTANCE, 'EAV imports cannot use "new". Give the number, or import flat rows.'

@@ -70,8 +70,7 @@ class Labels:
 
     def tick_of(self, field: str, label: str) -> str | None:
         """The column of a checkbox's choice. EAV has only the field's name and this label."""
-        form = self._dictionary.forms.get(self._dictionary.field_forms.get(field, ""), ())
-        own = [(c.choice_label, c.name) for c in form if c.field == field and c.kind == "checkbox"]
+        own = [(column.choice_label, column.name) for column in self._dictionary.ticks_of(field)]
         return _Meanings(own).code_of(label.strip()) if own and label.strip() else None
 
     def _meanings_of(self, name: str) -> _Meanings | None:

@@ -84,6 +84,9 @@ class ChoiceRule(Rule):
                     f"This is a label, and REDCap imports only codes. Use the code {code!r}, "
                     'or pass raw_or_label="label" if the source has labels throughout.'
                 )
+        # What follows a pipe may also be a choice of its own. Only the server knows.
+        if any(value in map(str.strip, label.split("|")[1:]) for label in self._choices.values()):
+            return value
         value = without_decimals(value)
         same = [code for code in self._codes if code.lower() == value.lower()]
         if len(same) == 1:

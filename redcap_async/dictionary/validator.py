@@ -9,12 +9,12 @@ from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.dates import DateRule, date_precision
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.duplicates import Duplicates
-from redcap_async.dictionary.fields import Dictionary
+from redcap_async.dictionary.fields import Column, Dictionary
 from redcap_async.dictionary.keys import damaged_id, key_problems, misplaced, stray_id
 from redcap_async.dictionary.rules import BadValueError, Rule, plain_rule, without_decimals
 from redcap_async.dictionary.spelling import Speller
 from redcap_async.dictionary.values import DateFormat
-from redcap_async.formats.base import DAG, ROW_KEYS
+from redcap_async.formats.base import DAG, EVENT, INSTRUMENT, ROW_KEYS
 from redcap_async.reports import Rejection
 
 
@@ -52,6 +52,7 @@ class Validator:
         self._respelled: dict[str, Rule] = {}
         self._ambiguous: dict[str, Rejection] = {}
         self._refused: set[str] = set()
+        self._stray_zeros: dict[tuple[str, str], set[str]] = {}
         self._blank = {"", *dictionary.missing_codes}
         self._near_codes = {f"{code}{mark}0" for code in dictionary.missing_codes for mark in ".,"}
         self._duplicates = Duplicates(
@@ -99,6 +100,7 @@ class Validator:
         for name, rule in self._respelled.items():
             cells = [row.get(name, "") for row in chunk.rows]
             _rewrite(chunk, name, cells, self._convert(rule, set(cells) - self._blank)[0])
+        self._leave_out_zeros(chunk)
 
     def _meet(self, name: str, chunk: Chunk) -> None:
         dictionary = self._dictionary
@@ -119,9 +121,8 @@ class Validator:
         return Speller([*self._dictionary.columns, *ROW_KEYS, DAG])
 
     def _unknown(self, name: str) -> str:
-        dictionary, field = self._dictionary, name.partition("___")[0]
-        form = dictionary.forms.get(dictionary.field_forms.get(field, ""), ())
-        if own := [column.name for column in form if column.field == field != column.name]:
+        field = name.partition("___")[0]
+        if own := [column.name for column in self._dictionary.ticks_of(field)]:
             return (
                 f"The checkbox {field!r} has a column of 0 or 1 for each choice: {', '.join(own)}."
             )
@@ -184,33 +185,45 @@ class Validator:
         keys = (columns.get(key, repeat("", len(chunk.rows))) for key in ROW_KEYS)
         for index, place in enumerate(zip(*keys, strict=True)):
             places.setdefault(place, []).append(index)
+        sound: dict[tuple[str, str], list[int]] = {}
         for (event, instrument, instance), indexes in places.items():
             problems = list(key_problems(design, event, instrument, instance, eav=self._eav))
             for name, message in problems:
                 for index in indexes:
                     self._reject(chunk, index, name, message)
             if not problems:
-                self._check_forms(chunk, columns, indexes, event, instrument)
+                sound.setdefault((event, instrument), []).extend(indexes)
+        known = self._dictionary.columns
+        given = [known[name] for name in columns if name in known and name != self._id]
+        for place, indexes in sound.items():
+            self._check_forms(
+                chunk, [column for column in given if column.importable], indexes, place
+            )
+        self._leave_out_zeros(chunk)
 
     def _check_forms(
-        self,
-        chunk: Chunk,
-        columns: dict[str, Sequence[str]],
-        indexes: list[int],
-        event: str,
-        instrument: str,
+        self, chunk: Chunk, columns: list[Column], indexes: list[int], place: tuple[str, str]
     ) -> None:
-        for form, own in self._dictionary.forms.items():
-            if not (message := misplaced(self._design, event, instrument, form)):
+        messages = {
+            form: misplaced(self._design, *place, form) for form in {c.form for c in columns}
+        }
+        for column in columns:
+            if not (message := messages[column.form]):
                 continue
-            for column in own:
-                if column.name == self._id or not column.importable or column.name not in columns:
-                    continue
-                # Real exports put these zeros where the form is not, and REDCap takes them back.
-                empty = ("", "0") if column.kind in ("checkbox", "status") else ("",)
-                for index in indexes:
-                    if chunk.rows[index].get(column.name, "") not in empty:
-                        self._reject(chunk, index, column.name, message)
+            for index in indexes:
+                value = chunk.rows[index].get(column.name, "")
+                if value == "0" and column.kind == "checkbox":
+                    self._stray_zeros.setdefault(place, set()).add(column.name)
+                # Real exports put a status of 0 where the form is not, and REDCap takes it back.
+                elif value and not (value == "0" and column.kind == "status"):
+                    self._reject(chunk, index, column.name, message)
+
+    def _leave_out_zeros(self, chunk: Chunk) -> None:
+        """An unticked box says nothing where its form is not, and REDCap refuses it there."""
+        for index, row in enumerate(chunk.rows if self._stray_zeros else ()):
+            for name in self._stray_zeros.get((row.get(EVENT, ""), row.get(INSTRUMENT, "")), ()):
+                if row.get(name) == "0":
+                    del chunk.own(index)[name]
 
     def _reject(self, chunk: Chunk, index: int, name: str, message: str) -> None:
         self.rejected.append(self._rejection(chunk, index, name, message))

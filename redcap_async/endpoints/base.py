@@ -1,7 +1,7 @@
 """What the endpoints share: the session's `Api`, and how lists are imported and deleted."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import orjson
@@ -33,15 +33,20 @@ class Endpoints:
         return [] if numbers == [] else await self._api.rows(reading(content, arms=numbers))
 
     async def _import(
-        self, content: str, items: Items, *, creates_without: str | None = None, **params: object
+        self,
+        content: str,
+        items: Items,
+        *,
+        is_repeatable: Callable[[Mapping[str, object]], object] = lambda row: True,
+        **params: object,
     ) -> int:
-        """A row that lacks `creates_without` makes a new thing each time that it is sent."""
+        """`is_repeatable` says whether sending a row twice is harmless."""
         rows = rows_of(items)
         if not rows and params.get("override"):
             raise InputError("An empty list with override would erase everything. Use a delete.")
         if not rows:
             return 0
-        idempotent = creates_without is None or all(row.get(creates_without) for row in rows)
+        idempotent = all(map(is_repeatable, rows))
         return await self._api.count(
             writing(content, idempotent=idempotent, format="json", **params, data=as_json(rows))
         )

@@ -13,8 +13,9 @@ class Dags(Endpoints):
 
     async def import_dags(self, to_import: Items) -> int:
         """Rename groups, or add those with no unique name. Needs API Import and the DAG right."""
+        # A unique name follows its label, so after a rename the same row names another group.
         return await self._import(
-            "dag", to_import, creates_without="unique_group_name", action="import"
+            "dag", to_import, is_repeatable=lambda row: False, action="import"
         )
 
     async def delete_dags(self, dags: Names) -> int:

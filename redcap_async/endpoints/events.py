@@ -15,7 +15,8 @@ class Events(Endpoints):
         return await self._import(
             "event",
             to_import,
-            creates_without="unique_event_name",
+            # A unique name follows its label, so after a rename the same row makes a new event.
+            is_repeatable=lambda row: int(override),
             action="import",
             override=int(override),
         )

@@ -39,7 +39,7 @@ class Locking(Endpoints):
         instrument: str | None = None,
         instance: Name | None = None,
     ) -> list[FormLock]:
-        """Lock forms. Needs Lock/Unlock Records."""
+        """Lock the forms that have been saved. Needs Lock/Unlock Records."""
         return await self._change("lock", record, event, instrument, instance)
 
     async def unlock(
@@ -76,20 +76,23 @@ class Locking(Endpoints):
         self, page: str, record: Name, event: str | None, form: str | None, instance: Name | None
     ) -> list[FormLock]:
         number = instance_of(instance, "instance")
-        if number in (None, 1):
+        if page == "unlock" and number in (None, 1):  # also a form that was locked unsaved
             return await self._forms(page, record, event, form, number)
-        # Asked for an instance with no data, the module acts on instance 1 instead.
+        # The module locks forms that have no data, and takes such an instance for instance 1.
         before = await self._forms("status", record, event, form, number)
-        saved = [row for row in before if row.locked is not None and row.instance == number]
+        saved = [row for row in before if row.instance and number in (None, row.instance)]
+        if not saved and number in (None, 1):
+            raise InputError("None of these forms has been saved, so there is nothing to lock.")
         if not saved:
             raise InputError(
                 f"Instance {number} has no data, and the module would {page} instance 1 in its "
                 "place. Check the number, or save the form first."
             )
-        if saved == before:
+        places = dict.fromkeys((row.event, row.instrument) for row in saved)
+        if saved == before or (event and form):
             return await self._forms(page, record, event, form, number)
-        for row in saved:
-            await self._forms(page, record, row.event, row.instrument, number)
+        for place in places:
+            await self._forms(page, record, *place, number)
         return await self._forms("status", record, event, form, number)
 
     async def _forms(
@@ -121,8 +124,13 @@ class Locking(Endpoints):
             return []
         # With these two escaped, the JSON means the same however often it is URL-decoded.
         listed = orjson.dumps(ids).decode().replace("%", r"\u0025").replace("+", r"\u002b")
+        # Given no arm, the module uses arm 1 and does not check that the record is in it.
         rows = await self._locking(
-            page, lock_record_level=True, format="json", record=listed, arm=instance_of(arm, "arm")
+            page,
+            lock_record_level=True,
+            format="json",
+            record=listed,
+            arm=instance_of(arm, "arm") or 1,
         )
         order = {record.lower(): index for index, record in enumerate(ids)}
         return [

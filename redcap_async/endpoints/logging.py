@@ -116,7 +116,9 @@ async def _entries(
             # A failure comes before the first entry does, so splitting repeats none.
             async with aclosing(api.stream(call, JsonRowParser())) as lists:
                 async for entries in lists:
-                    yield list(filter(window.holds, entries))
+                    yield [
+                        e for e in entries if window.holds(e) and _is_about(e, filters["record"])
+                    ]
         except (TooLargeError, RequestTimeoutError) as error:
             span = end - (window.begin or await _creation_time(api) or end)
             if span < 4 * _MINUTE:
@@ -124,6 +126,11 @@ async def _entries(
             logger.warning("Splitting a log export, with no wait, after %s", cause_of(error))
             widest = min(widest, span / 2)
             pending += window.split(end - span / 2)
+
+
+def _is_about(entry: dict[str, Any], record: str | None) -> bool:
+    """REDCap's own filter also matches rows about other things that have the same number."""
+    return not record or entry.get("record", record).lower() == record.lower()
 
 
 async def _creation_time(api: Api) -> datetime | None:

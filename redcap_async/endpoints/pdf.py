@@ -11,6 +11,8 @@ from redcap_async.transport.api import Call, reading
 from redcap_async.transport.reply import Reply
 from redcap_async.types import FileContent, SavedFile
 
+_NARROWING = ("record", "event", "instrument", "repeat_instance")
+
 
 class PdfOptions(TypedDict, total=False):
     record: Name | None
@@ -33,8 +35,12 @@ class Pdf(Endpoints):
 
 def _call(options: PdfOptions) -> Call:
     check_keywords(options, PdfOptions)
-    if options.get("all_records") and options.get("record") is not None:
-        raise InputError("With all_records, REDCap ignores record and sends everyone. Pass one.")
+    narrowing = [name for name in _NARROWING if options.get(name) is not None]
+    if options.get("all_records") and narrowing:
+        raise InputError(
+            f"With all_records, REDCap ignores {' and '.join(narrowing)}, and sends every form of "
+            "everyone. Leave out all_records, and ask for one record at a time."
+        )
     return reading(
         "pdf",
         record=optional_name(options.get("record"), "record"),

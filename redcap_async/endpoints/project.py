@@ -91,7 +91,7 @@ class Project(Endpoints):
 
     async def _xml_call(self, options: ProjectXmlOptions) -> Call:
         check_keywords(options, ProjectXmlOptions)
-        if logic := options.get("filter_logic"):
+        if logic := (options.get("filter_logic") or "").strip():
             check_logic(logic, Dictionary(await self._api.rows(reading("metadata"))))
         lists = {
             "fields": optional_names(options.get("fields"), "fields"),

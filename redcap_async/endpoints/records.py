@@ -1,5 +1,7 @@
 """Deleting, renaming, naming and randomizing records."""
 
+from collections.abc import Mapping
+
 from redcap_async.arguments import (
     Name,
     Names,
@@ -8,7 +10,7 @@ from redcap_async.arguments import (
     names_of,
     optional_name,
 )
-from redcap_async.bulk.design_reading import next_record_name
+from redcap_async.bulk.design_reading import is_longitudinal, next_record_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import ApiError, BadReplyError, InputError
 from redcap_async.formats.json import load_json
@@ -31,6 +33,7 @@ class Records(Endpoints):
     ) -> int:
         """Delete records, or only one instrument, event or instance of each. Needs Delete Record.
 
+        Of a repeating instrument, only instance 1 goes unless `repeat_instance` names another.
         `delete_logging` left at None follows the project's setting.
         """
         ids = names_of(records, "records")
@@ -48,6 +51,8 @@ class Records(Endpoints):
         }
         if instrument and event:
             await self._check_case([record for record in ids if record.upper() != record.lower()])
+        elif ids and (instrument or event or params["arm"] not in (None, 1)):
+            await self._check_narrowing(params)
         return await self._delete("record", "records", ids, **params)
 
     async def rename_record(
@@ -82,6 +87,29 @@ class Records(Endpoints):
             returnAlt=return_alt,
         )
         return await self._api.send(call, _read_allocation)
+
+    async def _check_narrowing(self, params: Mapping[str, object]) -> None:
+        """REDCap ignores a parameter that does not fit the kind of project, and deletes more."""
+        longitudinal = await is_longitudinal(self._api)
+        if params["instrument"] and (
+            longitudinal or (longitudinal is None and params["repeat_instance"])
+        ):
+            cure = (
+                "Give the event too."
+                if longitudinal
+                else "This token cannot see which kind this is. Give the event too; a classic "
+                'project\'s is "event_1_arm_1".'
+            )
+            raise InputError(
+                "In a longitudinal project, an instrument with no event can make REDCap delete "
+                f"the whole record. {cure}"
+            )
+        is_by_event = params["event"] and not params["instrument"]
+        if longitudinal is False and (is_by_event or params["arm"] not in (None, 1)):
+            raise InputError(
+                "A classic project has no events or arms, so REDCap could delete the whole "
+                "record. Leave them out, and name an instrument to delete only that."
+            )
 
     async def _check_case(self, ids: list[str]) -> None:
         """Before 16.0, an id in the wrong case could turn this into deleting the whole record."""

@@ -13,7 +13,9 @@ class Roles(Endpoints):
 
     async def import_user_roles(self, to_import: Items) -> int:
         """Change roles, or add those with no unique name. Needs API Import and User Rights."""
-        return await self._import("userRole", to_import, creates_without="unique_role_name")
+        return await self._import(
+            "userRole", to_import, is_repeatable=lambda row: row.get("unique_role_name")
+        )
 
     async def delete_user_roles(self, roles: Names) -> int:
         """Delete roles by unique name. Needs API Import and User Rights."""

@@ -110,7 +110,9 @@ class Export:
             return ["record", *keys, "field_name", "value"]
         keys += [DAG] * bool(selection.flags["exportDataAccessGroups"])
         keys += [name for name in self._requests.added if name not in (*ROW_KEYS, *keys)]
-        return [self._id, *keys, *self._requests.columns[1:]]
+        columns = map(self.dictionary.columns.__getitem__, self._requests.columns[1:])
+        combined = selection.flags["combineCheckboxOptions"]
+        return [self._id, *keys, *dict.fromkeys(c.field if combined else c.name for c in columns)]
 
     async def headers(self, columns: Sequence[str]) -> Sequence[str]:
         """What the columns are called: their names, or their labels if those were asked for."""

@@ -48,7 +48,8 @@ class AsyncOpenClinica(ClinicalImports, ClinicalReads, Events, AsyncOnly):
         server = checked_url(url, allow_http=allow_http)
         if server.path == "/":
             server = server.copy_with(path="/OpenClinica")
-        pool, login = Pool(http_client, verify, timeout), None
+        # A load balancer finds a job again by its cookie.
+        pool, login = Pool(http_client, verify, timeout, keeps_cookies=True), None
         if username and password:
             address = (
                 checked_url(token_url, allow_http=allow_http)

@@ -18,11 +18,12 @@ _KINDS = (
     "database_down",
     "dropped_records",
 )
+_ALL_KINDS = (*_KINDS, "empty_reply")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Faults:
-    """The first nine are shares of all requests, from 0 to 1. A request meets at most one."""
+    """The first ten are shares of all requests, from 0 to 1. A request meets at most one."""
 
     refused: float = 0
     """The connection fails before the request is handled."""
@@ -41,6 +42,8 @@ class Faults:
     """REDCap's text for that, with status 200."""
     dropped_records: float = 0
     """An export of named records, other than of their ids alone, leaves some out."""
+    empty_reply: float = 0
+    """Records or a report come as status 200 with no bytes, as they do under load."""
 
     seed: int = 0
     stall_seconds: float = 30.0
@@ -53,20 +56,20 @@ class Faults:
     """How many requests can spend that time at once."""
 
     def __post_init__(self) -> None:
-        shares = [getattr(self, kind) for kind in _KINDS]
+        shares = [getattr(self, kind) for kind in _ALL_KINDS]
         if min(shares) < 0 or sum(shares) > 1.000001:
             raise InputError("Each fault's share must be 0 or more, and together at most 1.")
 
     @classmethod
     def mixed(cls, share: float, *, seed: int = 0, stall_seconds: float = 30.0) -> "Faults":
-        """That share of requests fails, spread evenly over the nine kinds."""
+        """That share of requests fails, spread evenly over the first nine kinds."""
         shares: dict[str, Any] = dict.fromkeys(_KINDS, share / len(_KINDS))
         return cls(seed=seed, stall_seconds=stall_seconds, **shares)
 
 
 def draw(faults: Faults, dice: random.Random) -> str | None:
     roll = dice.random()
-    for kind in _KINDS:
+    for kind in _ALL_KINDS:
         if (roll := roll - getattr(faults, kind)) < 0:
             return kind
     return None

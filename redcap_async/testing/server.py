@@ -175,6 +175,8 @@ def _act(work: Work, fault: str | None, dice: random.Random) -> tuple[Answer, st
         page = b"<html><title>Server error</title></html>"
         return Answer(page, dice.choice([500, 502, 503, 504])), None
     answer = work(dice if fault == "dropped_records" else None)
+    if fault == "empty_reply":
+        return replace(answer, body=b"") if answer.cells else answer, None
     if fault != "cut_body":
         return answer, fault
     cut = replace(answer, body=answer.body[: dice.randrange(len(answer.body) or 1)])

@@ -16,6 +16,8 @@ def checked_url(url: str, *, allow_http: bool, is_redcap: bool = False) -> httpx
         parsed = httpx.URL()
     if parsed.scheme not in ("http", "https") or not parsed.host:
         raise InputError("The URL is not a web address. It should start with https://.")
+    if parsed.port is not None and not 0 < parsed.port < 2**16:
+        raise InputError("The URL's port must be from 1 to 65535. Correct it, or leave it out.")
     if is_redcap and parsed.query and (advice := api_advice(parsed)):
         raise InputError(f"The URL is that of a page in the browser, not the API's.{advice}")
     if parsed.userinfo or parsed.query:
@@ -23,7 +25,7 @@ def checked_url(url: str, *, allow_http: bool, is_redcap: bool = False) -> httpx
             "The URL holds a login or a query string, which would reach logs. Remove it; "
             "a proxy's login belongs on http_client."
         )
-    if parsed.scheme == "http" and not allow_http and not _is_loopback(parsed.host):
+    if parsed.scheme == "http" and not allow_http and not is_loopback(parsed.host):
         raise InputError(
             "Plain http would send the token and the records unencrypted. "
             "Use https, or pass allow_http=True."
@@ -52,8 +54,8 @@ def checked_token(token: str) -> str:
     return token
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
-        return host == "localhost"
+        return host.rstrip(".") == "localhost"

@@ -45,6 +45,7 @@ class Channel:
             raise InputError("requests_per_minute must be 1 or more, or None for no limit.")
         self.url = url
         self.pool = pool
+        pool.serve(url)
         self.retry = retry
         self.slots = Slots(concurrency)
         self.tasks = Tasks()

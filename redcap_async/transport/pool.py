@@ -1,9 +1,11 @@
 """The HTTP connections."""
 
-import functools
 import os
 import ssl
 from collections.abc import AsyncIterator
+from contextlib import suppress
+from http.cookiejar import Cookie
+from urllib.parse import urlencode
 
 import anyio
 import httpx
@@ -12,12 +14,14 @@ from anyio import to_thread
 from redcap_async.errors import (
     BadReplyError,
     InputError,
+    RedcapError,
     RequestTimeoutError,
     TransferError,
     UnreachableError,
 )
 from redcap_async.transport.body import Upload
 from redcap_async.transport.compression import ACCEPTED
+from redcap_async.transport.environment import proxy_for, through_proxy, tls_context
 from redcap_async.transport.request import Request
 
 Verify = bool | str | os.PathLike[str] | ssl.SSLContext
@@ -31,7 +35,15 @@ _LARGE = 2**18
 class Pool:
     """The caller's own client, or one that is made on first use."""
 
-    def __init__(self, client: httpx.AsyncClient | None, verify: Verify, timeout: Timeout) -> None:
+    def __init__(
+        self,
+        client: httpx.AsyncClient | None,
+        verify: Verify,
+        timeout: Timeout,
+        *,
+        keeps_cookies: bool = False,
+    ) -> None:
+        """Cookies may be kept only where every request is the same user's."""
         if client is not None and verify is not True:
             raise InputError("verify has no effect with http_client. Set it on that client.")
         if isinstance(timeout, int | float):
@@ -41,40 +53,109 @@ class Pool:
         self._client = client
         self._owned = client is None
         self._making = anyio.Lock()
+        self._loop: object = None
+        self._servers: list[httpx.URL] = []
+        self._proxies: dict[str, str] = {}
+        self._cookies = httpx.Cookies() if keeps_cookies else None
         self._verify = os.fspath(verify) if isinstance(verify, os.PathLike) else verify
         self._timeout = httpx.Timeout(timeout)
 
+    def serve(self, url: httpx.URL) -> None:
+        """Name each server before the first request, so that its proxy can be chosen."""
+        self._servers.append(url)
+
     async def open(self, request: Request) -> httpx.Response:
-        if self._client is None:
-            async with self._making:
-                self._client = self._client or await to_thread.run_sync(self._make_client)
+        client = await self._usable_client()
         headers, body = {"Accept-Encoding": ACCEPTED, **request.headers}, request.body
         if body:
             headers |= {"Content-Type": body.content_type, "Content-Length": str(body.size)}
         content = _Tally(body.content()) if body else None
-        outgoing = self._client.build_request(
+        outgoing = client.build_request(
             request.method,
             request.url,
             headers=headers,
             content=content.stream if content else None,
             timeout=self._timeout,
+            cookies=self._cookies,
         )
+        if client.params and request.url.query:  # httpx puts those in place of ours
+            theirs = [p for p in client.params.multi_items() if p[0] not in request.url.params]
+            query = filter(None, (request.url.query, urlencode(theirs).encode()))
+            outgoing.url = request.url.copy_with(query=b"&".join(query))
+        own_cookies = list(client.cookies.jar)
         try:
-            return await self._client.send(outgoing, stream=True, follow_redirects=False)
+            response = await client.send(outgoing, stream=True, follow_redirects=False)
         except (httpx.ReadError, httpx.WriteError, httpx.RemoteProtocolError, ssl.SSLError) as why:
             raise _reset(why, request, content.taken if content else 0) from None
+        except Exception as why:
+            if error := self._explained(why, request.url.host):
+                raise error from None
+            raise
+        if "set-cookie" in response.headers:
+            self._take_cookies(client, response, own_cookies)
+        return response
+
+    async def _usable_client(self) -> httpx.AsyncClient:
+        if not self._owned and self._client:
+            if self._client.is_closed:
+                raise InputError("http_client is closed. Keep it open for as long as the session.")
+            return self._client
+        if (loop := anyio.lowlevel.current_token()) != self._loop:
+            # Connections die with their event loop, as after asyncio.run.
+            self._client, self._loop, self._making = None, loop, anyio.Lock()
+        if self._client is None:
+            async with self._making:
+                self._client = self._client or await to_thread.run_sync(self._make_client)
+        return self._client
 
     def _make_client(self) -> httpx.AsyncClient:
         """Loading certificates and httpx's own modules blocks for tens of milliseconds."""
         limits = httpx.Limits(max_connections=None, keepalive_expiry=_KEEP_ALIVE)
-        return httpx.AsyncClient(verify=_tls_context(self._verify), limits=limits)
+        context, mounts = tls_context(self._verify), {}
+        for url in self._servers:
+            if proxy := proxy_for(url):
+                self._proxies[url.host] = proxy[0]
+                mounts[f"{url.scheme}://{url.netloc.decode()}"] = through_proxy(
+                    *proxy, context, limits
+                )
+        return httpx.AsyncClient(verify=context, limits=limits, mounts=mounts, trust_env=False)
+
+    def _take_cookies(
+        self, client: httpx.AsyncClient, response: httpx.Response, own: list[Cookie]
+    ) -> None:
+        """Out of the client's jar, from which they would go with another token's requests."""
+        for cookie in response.cookies.jar:
+            with suppress(KeyError):
+                client.cookies.jar.clear(cookie.domain, cookie.path, cookie.name)
+        for cookie in own:
+            client.cookies.jar.set_cookie(cookie)
+        if self._cookies is not None:
+            self._cookies.extract_cookies(response)
+
+    def _explained(self, why: Exception, host: str) -> RedcapError | None:
+        if isinstance(why, httpx.HTTPStatusError):
+            error = BadReplyError(
+                f"A hook on http_client raised for HTTP {why.response.status_code}, which hides "
+                "what the server said. Remove the hook."
+            )
+            error._transient = False
+            return error
+        is_proxys = isinstance(why, httpx.ProxyError) or type(why).__module__.startswith("socksio")
+        if host in self._proxies and (
+            is_proxys or isinstance(why, httpx.ConnectError | httpx.ConnectTimeout)
+        ):
+            failure = transfer_error(httpx.ConnectError(str(why) or type(why).__name__), host)
+            failure.args = (f"{failure} The proxy in {self._proxies[host]} was used.",)
+            return failure
+        return None
 
     async def close(self) -> None:
         """Drop our own connections. A later request makes new ones."""
         if self._owned and (client := self._client):
             self._client = None
-            with anyio.CancelScope(shield=True):
-                await client.aclose()
+            if self._loop == anyio.lowlevel.current_token():
+                with anyio.CancelScope(shield=True):
+                    await client.aclose()
 
 
 class _Tally:
@@ -103,20 +184,6 @@ def _reset(why: Exception, request: Request, taken: int) -> BadReplyError:
     if body and request.needs_whole_body and taken and body.size - taken > _LARGE:
         error._unclear = False
     return error
-
-
-@functools.lru_cache(maxsize=8)
-def _tls_context(verify: bool | str | ssl.SSLContext) -> ssl.SSLContext:
-    if isinstance(verify, ssl.SSLContext):
-        return verify
-    if isinstance(verify, bool):
-        return httpx.create_ssl_context(verify=verify)
-    try:
-        if os.path.isdir(verify):
-            return ssl.create_default_context(capath=verify)
-        return ssl.create_default_context(cafile=verify)
-    except OSError as error:
-        raise InputError(f"verify must name a file of CA certificates: {error}") from None
 
 
 def transfer_error(error: httpx.RequestError | ssl.SSLError, host: str) -> TransferError:

@@ -57,6 +57,13 @@ def test_check(run, token, tmp_path):
     assert json.loads(out)["version"] == "16.1.3"
 
 
+def test_check_in_depth(run, redcap_sandbox):
+    out, _ = run(0, "check", "--deep")
+    assert (out[:13], out.count(": agrees.")) == ("REDCap 16.1.3", 6)
+    empty = redcap_sandbox.add_project(records=False)
+    assert json.loads(run(1, "check", "--deep", "--json", REDCAP_TOKEN=empty)[0])["records"] == 0
+
+
 def test_check_says_what_to_fix(run, redcap_url):
     assert "REDCAP_URL" in run(2, "check", REDCAP_URL="")[1]
     assert "--allow-http" in run(2, "check", REDCAP_URL="http://redcap.invalid/api/")[1]

@@ -52,7 +52,7 @@ async def test_an_export_goes_straight_into_its_import(redcap, sandbox, token, t
     await redcap.import_user_roles([{"role_label": "Entry", "forms": {"vitals": 2}}])
     records, exported = sandbox.records(token), await getattr(redcap, f"export_{thing}")()
     assert await getattr(redcap, f"import_{thing}")(exported) == (
-        18 if thing == "project_info" else len(exported)
+        19 if thing == "project_info" else len(exported)
     )
     assert await getattr(redcap, f"export_{thing}")() == exported
     assert sandbox.records(token) == records
@@ -120,7 +120,8 @@ async def test_design(redcap):
     assert await redcap.import_repeating_instruments_events([]) == 0
     info = await redcap.export_project_info()
     assert (info["project_title"], info["has_repeating_instruments_or_events"]) == ("Renamed", 0)
-    assert column(await redcap.export_logging(log_type="manage"), "action") == ["Manage/Design"] * 3
+    changes = [e for e in await redcap.export_logging(log_type="manage") if "Export" not in str(e)]
+    assert column(changes, "action") == ["Manage/Design "] * 3
     assert await redcap.export_version() == "16.1.3"
 
 

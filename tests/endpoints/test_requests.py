@@ -33,9 +33,9 @@ def export(method, content, rows, arguments=None, **sent):
     return method, arguments or {}, {"content": content, **JSON, **sent}, rows, SAME, RETRIED
 
 
-def load(method, content, rows, arguments=None, **sent):
+def load(method, content, rows, arguments=None, retried=RETRIED, **sent):
     form = {"content": content, **JSON, **sent, "data": rows}
-    return method, {"to_import": rows, **(arguments or {})}, form, "1", 1, RETRIED
+    return method, {"to_import": rows, **(arguments or {})}, form, "1", 1, retried
 
 
 def delete(method, content, name):
@@ -49,10 +49,10 @@ CASES = [
     load("import_arms", "arm", ARM, {"override": True}, action="import", override="1"),
     delete("delete_arms", "arm", "arms"),
     export("export_events", "event", EVENT, {"arms": 2}, **{"arms[0]": "2"}),
-    load("import_events", "event", EVENT, action="import", override="0"),
+    load("import_events", "event", EVENT, retried=ONCE, action="import", override="0"),
     delete("delete_events", "event", "events"),
     export("export_dags", "dag", DAG),
-    load("import_dags", "dag", DAG, action="import"),
+    load("import_dags", "dag", DAG, retried=ONCE, action="import"),
     delete("delete_dags", "dag", "dags"),
     ("switch_dag", {"dag": "ca_site"}, {"content": "dag", "action": "switch", "dag": "ca_site"},
      "1", None, RETRIED),

@@ -65,7 +65,9 @@ async def test_types_come_from_the_dictionary(redcap, tmp_path):
         assert table[column.name].to_pylist() == [value, None]
     assert table["record_id"].to_pylist() == ["01", "2"]
     assert (await redcap.export_table(records=[])).schema == table.schema
-    assert (await redcap.export_table(raw_or_label="label"))["pick"].to_pylist() == ["Same", None]
+    with pytest.warns(ra.RedcapWarning, match="same label in pick"):
+        labelled = await redcap.export_table(raw_or_label="label")
+    assert labelled["pick"].to_pylist() == ["Same", None]
     await redcap.download_records(tmp_path / "a.parquet", batch_size=1)
     stored = pq.read_table(tmp_path / "a.parquet")
     assert (stored.schema, stored.to_pylist()) == (table.schema, table.to_pylist())

@@ -65,8 +65,9 @@ async def test_5000_ids_and_an_instrument_lose_no_parameter(php):
     ids = [str(n) for n in range(5000)]
     async with session(php.url) as redcap:
         assert await redcap.delete_records(ids, instrument="labs") == 5000
-    assert [record for seen in php.seen for record in seen["post"]["records"]] == ids
-    assert {seen["post"]["instrument"] for seen in php.seen} == {"labs"}
+    deletes = [seen["post"] for seen in php.seen if seen["post"].get("action") == "delete"]
+    assert [record for post in deletes for record in post["records"]] == ids
+    assert {post["instrument"] for post in deletes} == {"labs"}
     # Sent the plain way, the same call does lose it.
     plain = {"token": "t", **{f"records[{n}]": n for n in ids}, "instrument": "labs"}
     httpx.post(php.url, data=plain)

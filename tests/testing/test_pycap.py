@@ -55,8 +55,9 @@ async def test_all_50_methods_work_and_agree_with_ours(sandbox, url):
     ]:
         rows = await agree(f"export_{thing}")
         assert call(f"import_{thing}", rows) == len(rows)
-    for name in ("field_names", "instruments", "project_info", "version", "logging"):
+    for name in ("field_names", "instruments", "project_info", "version"):
         await agree(f"export_{name}")
+    assert call("export_logging") == (await ours.export_logging())[1:]  # it logs itself
     assert call("import_records", await agree("export_records")) == {"count": 3}
     assert await agree("generate_next_record_name") == "4"
     assert [row["record_id"] for row in await agree("export_report", "1")] == ["1", "3"]

@@ -1,6 +1,7 @@
 """Arrow tables and Parquet files, typed by the data dictionary."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -80,9 +81,27 @@ class _Converter:
         self._shown = {code: label if layout.labels else code for code, label in choices.items()}
         self._levels = {level: i for i, level in enumerate(dict.fromkeys(self._shown.values()))}
         self._missing = layout.dictionary.missing_codes
+        # A checkbox whose choices are combined in one column.
+        ticks = [] if column else layout.dictionary.ticks_of(name)
+        self._is_list = bool(ticks and layout.labels)
+        if ticks:
+            self.label = ticks[0].label.removesuffix(f" (choice={ticks[0].choice_label})")
+        if self._is_list:
+            self._shown = {tick.choice_code: tick.choice_label for tick in ticks}
+        self._has_labels = bool(self._shown and layout.labels)
+        self._codes: set[str] = set()
         self.misfits: list[dict[str, object]] = []
 
+    @property
+    def merges_codes(self) -> bool:
+        """Whether a code that it has is shown as another code is."""
+        shown = Counter((dict(zip(self._codes, self._codes, strict=True)) | self._shown).values())
+        return any(shown[self._shown.get(code, code)] > 1 for code in self._codes)
+
     def unfit(self, text: Any) -> list[str]:
+        if self._has_labels:
+            values = text.unique().drop_null().to_pylist()
+            self._codes.update(c for v in values for c in (v.split(",") if self._is_list else [v]))
         if self.kind == "text" or self._cast(text) is not None:
             return []
         return [v for v in text.unique().drop_null().to_pylist() if self._read(v) is None]
@@ -95,7 +114,7 @@ class _Converter:
         encoded = text.dictionary_encode()
         distinct = encoded.dictionary.to_pylist()
         if self.kind == "text":
-            shown = [self._shown.get(value, value) for value in distinct]
+            shown = list(map(self._labelled, distinct))
             return pa.array(shown, pa.string()).take(encoded.indices)
         kind = pa.int32() if self.kind == "choice" else _TYPES[self.kind]
         values = pa.array(list(map(self._read, distinct)), kind).take(encoded.indices)
@@ -108,6 +127,10 @@ class _Converter:
         if self.misfits:
             metadata["misfits"] = json.dumps(self.misfits, ensure_ascii=False)
         return pa.field(self.name, _TYPES[self.kind], metadata=metadata or None)
+
+    def _labelled(self, value: str) -> str:
+        codes = value.split(",") if self._is_list else [value]
+        return ",".join(self._shown.get(code, code) for code in codes)
 
     def _cast(self, text: Any) -> Any:
         """None unless every value is plain."""
@@ -167,6 +190,11 @@ class Typer:
                 "Some values do not fit their field's type, or are missing-data codes, in "
                 f"{', '.join(self._affected)}. {outcome}"
             )
+        if merged := [converter.name for converter in self._converters if converter.merges_codes]:
+            warn(
+                f"Different codes have the same label in {', '.join(merged)}, and cannot be told "
+                "apart in this table. Export codes to keep the difference."
+            )
         return pa.schema([converter.field() for converter in self._converters])
 
     def convert(self, batch: Any, schema: Any) -> Any:
@@ -196,23 +224,34 @@ def tables_by_form(
     ]
     forms: dict[str, list[str]] = {}
     for name in layout.columns:
-        if name not in keys and (form := dictionary.form_of(name)):
-            forms.setdefault(form, []).append(name)
+        if name not in keys:  # one that the dictionary lacks goes with the first form
+            forms.setdefault(dictionary.form_of(name) or next(iter(dictionary.forms)), []).append(
+                name
+            )
     if not forms:  # only keys were asked for
         return {next(iter(dictionary.forms)): typed_table(batches, layout.columns, layout)}
     tables = {}
     for form, own in forms.items():
         events = None if form_events is None else form_events.get(form, [])
-        parts = [b.select(keys + own).filter(_applies(b, form, own, events)) for b in batches]
+        # Where the status can say that a form is unopened, its unticked boxes say nothing.
+        boxes = {c.name for c in dictionary.forms[form] if c.kind == "checkbox"}
+        boxes = boxes if f"{form}_complete" in own else set()
+        parts = [
+            b.select(keys + own).filter(_applies(b, form, own, boxes, events)) for b in batches
+        ]
         tables[form] = typed_table(parts, keys + own, layout)
     return tables
 
 
-def _applies(batch: Any, form: str, own: list[str], events: Sequence[str] | None) -> Any:
+def _applies(
+    batch: Any, form: str, own: list[str], boxes: set[str], events: Sequence[str] | None
+) -> Any:
     """REDCap fills a form's status wherever the form applies, and leaves it blank elsewhere."""
-    mask = batch[own[0]].is_valid()
-    for name in own[1:]:
-        mask = pc.or_(mask, batch[name].is_valid())
+    mask = pa.repeat(False, len(batch))
+    for name in own:
+        column = batch[name]
+        filled = pc.not_equal(column, "0").fill_null(False) if name in boxes else column.is_valid()
+        mask = pc.or_(mask, filled)
     if events is not None and EVENT in batch.column_names:
         # Outside its events, only more than those default zeros makes a row worth keeping.
         wanted = pc.is_in(batch[EVENT], pa.array(events, pa.string()))

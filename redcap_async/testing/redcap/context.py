@@ -15,6 +15,7 @@ from redcap_async.testing.server import Answer
 _NO_RIGHT = {
     "api_export": "You do not have API Export privileges",
     "api_import": "You do not have API Import/Update privileges",
+    "record_delete": "You do not have Delete Record privileges",
 }
 
 
@@ -66,18 +67,30 @@ class Context:
         if not names:
             raise RefusedError(f"No {name} were provided.")
         if unknown := [item for item in names if item not in existing]:
-            raise RefusedError(f"The following {name} do not exist: {', '.join(unknown)}")
+            raise RefusedError(
+                f"One or more of the {name} provided cannot be deleted because they do not exist "
+                f"in the project. The following {name} do not exist: {', '.join(unknown)}"
+            )
         return names
 
-    def table(self, rows: Sequence[Mapping[str, Any]], root: str = "items") -> Answer:
+    def table(
+        self, rows: Sequence[Mapping[str, Any]], root: str = "items", columns: Sequence[str] = ()
+    ) -> Answer:
+        """`columns` are a CSV's header, also where there are no rows."""
+        if columns and self.format == "csv":
+            lines = ([str(row.get(name, "")) for name in columns] for row in rows)
+            return wire.answer(wire.csv_text([columns, *lines]), "csv")
         return wire.answer(wire.table_text(rows, self.format, root), self.format)
 
     def text(self, value: object) -> Answer:
         return wire.answer(str(value), self.return_format)
 
     def changed_design(self, what: str, count: int) -> Answer:
-        self.log("manage", "Manage/Design", f"{what} (API)")
+        self.manage(what)
         return self.text(count)
+
+    def manage(self, what: str, record: Record | None = None) -> None:
+        self.log("manage", "Manage/Design ", f"{what} (API)", record)  # the space is REDCap's
 
     def spend(self, cells: int) -> int:
         if self.max_cells is not None and cells > self.max_cells:

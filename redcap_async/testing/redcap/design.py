@@ -18,7 +18,7 @@ _EDITABLE = (
     *("custom_record_label", "secondary_unique_field", "is_longitudinal", "surveys_enabled"),
     *("scheduling_enabled", "record_autonumbering_enabled", "randomization_enabled"),
     *("project_irb_number", "project_grant_number", "project_pi_firstname", "project_pi_lastname"),
-    *("display_today_now_button", "bypass_branching_erase_field_prompt"),
+    *("project_pi_email", "display_today_now_button", "bypass_branching_erase_field_prompt"),
 )
 
 
@@ -66,6 +66,7 @@ def export_field_names(ctx: Context) -> Answer:
 
 
 def export_instruments(ctx: Context) -> Answer:
+    ctx.manage("Export instruments")
     forms = ctx.project.forms.items()
     return ctx.table(
         [{"instrument_name": name, "instrument_label": label} for name, label in forms]
@@ -73,6 +74,7 @@ def export_instruments(ctx: Context) -> Answer:
 
 
 def export_info(ctx: Context) -> Answer:
+    ctx.manage("Export project information")
     repeats = {"has_repeating_instruments_or_events": int(bool(ctx.project.repeating))}
     return wire.answer(wire.object_text(ctx.project.info | repeats, ctx.format), ctx.format)
 
@@ -112,6 +114,7 @@ def export_log(ctx: Context) -> Answer:
         and form.get("dag") in ("", str(dags.get(entry["dag"], {}).get("data_access_group_id")))
     ]
     ctx.spend(5 * len(rows))
+    ctx.manage("Export Logging")
     return ctx.table(rows)
 
 

@@ -1,6 +1,7 @@
 """Export Records and Export Reports."""
 
 import hashlib
+import re
 from collections.abc import Container, Iterator
 from dataclasses import replace
 from datetime import datetime
@@ -83,6 +84,8 @@ class Export:
             value = stored.get(column.name, "")
             if column.kind == "checkbox":
                 value = column.code * (value == "1")
+            elif file := record.files.get((key, column.name)):
+                value = str(file.doc_id)
             if value:
                 yield keys | {"field_name": column.field, "value": self._shown(column, value)}
 
@@ -133,7 +136,9 @@ class Export:
         if project.longitudinal:
             event = project.events[key.event]
             label, arm = event["event_name"], event["arm_num"]
-            label += f" (Arm {arm}: {project.arms[arm]})" * (len(project.arms) > 1)
+            label += f" (Arm {arm}: {project.arms[arm]})" * (
+                len({e["arm_num"] for e in project.events.values()}) > 1
+            )
             row["redcap_event_name"] = label if self._labels else key.event
         if project.repeating:
             label = project.forms.get(key.instrument, "")
@@ -220,7 +225,19 @@ def export_report(ctx: Context) -> Answer:
                 reverse=report.get(f"orderby_sort{level}") == "DESC",
             )
     ctx.log("export", "Data export (API)", report.get("title", ""))
-    return _table(ctx, export, [export.flat(*row) for row in export.rows])
+    if order := ctx.form.names("fields"):
+        places = {name: index for index, name in enumerate(order)}
+        export.columns.sort(key=lambda column: places.get(column.field, places.get(column.name, 0)))
+    rows = [export.flat(*row) for row in export.rows]
+    if report.get("remove_line_breaks_in_values") == "1":
+        rows = [
+            {
+                k: re.sub(r"\r\n|[\r\n]", "  ", v) if isinstance(v, str) else v
+                for k, v in row.items()
+            }
+            for row in rows
+        ]
+    return _table(ctx, export, rows)
 
 
 def export_project_xml(ctx: Context) -> Answer:

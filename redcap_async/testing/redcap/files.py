@@ -1,6 +1,7 @@
 """Files on records, and the File Repository."""
 
 import re
+from dataclasses import replace
 
 from redcap_async.testing.redcap.context import Context, Methods, number
 from redcap_async.testing.redcap.exports import may_export
@@ -12,7 +13,8 @@ from redcap_async.testing.server import Answer
 
 def file_answer(file: File) -> Answer:
     name = re.sub(r'["\x00-\x1f\x7f]', "_", file.name)
-    return Answer(file.content, content_type=f'{file.content_type}; name="{name}"')
+    charset = ";charset=UTF-8" * file.content_type.startswith("text/")
+    return Answer(file.content, content_type=f'{file.content_type}; name="{name}"{charset}')
 
 
 def export_file(ctx: Context) -> Answer:
@@ -21,13 +23,13 @@ def export_file(ctx: Context) -> Answer:
         raise RefusedError("You do not have the data export rights for this file", 403)
     if not (file := record.files.get((key, column.name))):
         raise RefusedError("There is no file to download for this record")
-    ctx.log("manage", "Manage/Design", "Download file (API)", record)
+    ctx.manage("Download file", record)
     return file_answer(file)
 
 
 def import_file(ctx: Context) -> Answer:
     record, key, column = _place(ctx, changing=True)
-    record.files[key, column.name] = file = _upload(ctx)
+    record.files[key, column.name] = file = replace(_upload(ctx), doc_id=ctx.project.next_id())
     record.rows.setdefault(key, {})[column.name] = file.name
     ctx.log("record_edit", f"Upload file (API) {record.name}", column.name, record)
     return Answer()
@@ -50,7 +52,7 @@ def create_folder(ctx: Context) -> Answer:
     limits = {key: number(ctx.form.get(key, "0")) for key in ("dag_id", "role_id")}
     folder_id = project.next_id()
     project.folders[folder_id] = {"name": name, "parent": parent} | limits
-    ctx.log("manage", "Manage/Design", "Create folder in File Repository (API)")
+    ctx.manage("Create folder in File Repository")
     return ctx.table([{"folder_id": folder_id}])
 
 
@@ -64,7 +66,7 @@ def list_folder(ctx: Context) -> Answer:
     files = [
         {"doc_id": i, "name": f.name} for i, (at, f) in project.documents.items() if at == parent
     ]
-    return ctx.table(folders + files)
+    return ctx.table(folders + files, columns=("folder_id", "doc_id", "name", "role", "dag"))
 
 
 def export_document(ctx: Context) -> Answer:
@@ -73,13 +75,13 @@ def export_document(ctx: Context) -> Answer:
 
 def import_document(ctx: Context) -> Answer:
     ctx.project.documents[ctx.project.next_id()] = _folder(ctx), _upload(ctx)
-    ctx.log("manage", "Manage/Design", "Upload file to File Repository (API)")
+    ctx.manage("Upload file to File Repository")
     return Answer()
 
 
 def delete_document(ctx: Context) -> Answer:
     del ctx.project.documents[_document(ctx)]
-    ctx.log("manage", "Manage/Design", "Delete file from File Repository (API)")
+    ctx.manage("Delete file from File Repository")
     return Answer()
 
 
@@ -112,7 +114,10 @@ def _may_open(ctx: Context, folder_id: int) -> bool:
 
 def _folder(ctx: Context) -> int:
     if not _may_open(ctx, folder_id := number(ctx.form.get("folder_id", "0"))):
-        raise RefusedError(f"The folder_id {folder_id} does not exist or is not accessible")
+        raise RefusedError(
+            f"The File Repository folder folder_id={folder_id} does not exist or else you do not "
+            "have permission to that folder because it is DAG-restricted or Role-restricted."
+        )
     return folder_id
 
 

@@ -17,6 +17,7 @@ class File:
     name: str
     content_type: str
     content: bytes
+    doc_id: int = 0
 
 
 @dataclass(repr=False)

@@ -91,7 +91,7 @@ class _Import:
 
     def _key(self, row: dict[str, str]) -> Key:
         project = self._project
-        event = project.event_or_only(row.get(_EVENT, ""))
+        event = project.event_or_only(row.get(_EVENT, next(iter(project.events), "")))
         form, instance = row.get(_INSTRUMENT, ""), row.get(_INSTANCE, "")
         if (event, form) not in project.repeating:
             if form or instance not in ("", "1"):
@@ -109,7 +109,8 @@ class _Import:
     def _value(self, record: Record | None, key: Key, column: Column, value: str) -> str:
         project = self._project
         is_default = not value or (value == "0" and column.kind in ("checkbox", "status"))
-        if not is_default and not project.has_form(key.event, column.form):
+        is_absent = not value or (is_default and column.kind == "status")
+        if not is_absent and not project.has_form(key.event, column.form):
             raise ValueError(
                 f"This field ('{column.name}') exists on an instrument that is not designated for "
                 f"the event named '{project.events[key.event]['event_name']}'."
@@ -173,7 +174,7 @@ def _receipt(names: dict[str, str], content: str, kind: str) -> str:
     if content not in ("ids", "auto_ids"):
         count = len({name.lower() for name in names.values()})
         texts = {"json": f'{{"count": {count}}}', "csv": str(count)}
-        return texts.get(kind, f"{wire.XML_HEAD}<count>{count}</count>")
+        return texts.get(kind, f"{wire.XML_HEAD.strip()}<count>{count}</count>")
     lines = [[new, sent] if content == "auto_ids" else [new] for sent, new in names.items()]
     if kind == "csv":
         return wire.csv_text([["id"], *lines])

@@ -50,7 +50,8 @@ def _whole_records(ctx: Context, page: str) -> list[dict[str, Any]]:
         raise RefusedError("Invalid arm 1")
     arm, events = int(text), ctx.project.events
     records = [ctx.project.records[name.lower()] for name in names]
-    if outside := [r.name for r in records if all(events[k[0]]["arm_num"] != arm for k in r.rows)]:
+    outside = [r.name for r in records if all(events[k[0]]["arm_num"] != arm for k in r.rows)]
+    if outside and ctx.form.get("arm"):  # it checks only an arm that it is given
         raise RefusedError(
             f"One or more of the supplied records are not part of arm {arm}. "
             f"Invalid record IDs: {', '.join(outside)}"

@@ -33,6 +33,9 @@ def compile_logic(logic: str, project: Project) -> Term:
     tokens = _TOKEN.findall(logic)
     if not tokens or tokens.count("(") != tokens.count(")") or {*"[]'\""} & set(tokens):
         return lambda record, key: True
+    words = (t for t, after in zip(tokens, [*tokens[1:], ""], strict=True) if after != "(")
+    if any(re.fullmatch(r"(?i)(?!(and|or|true|false)$)[a-z]\w*", word) for word in words):
+        return lambda record, key: True
     parser = _Parser(tokens, project)
     try:
         term = parser.either()

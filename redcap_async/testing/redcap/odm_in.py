@@ -33,7 +33,7 @@ def load_project(project: Project, root: Element, *, records: bool) -> None:
         if "DocName" in item.attrib:
             content = base64.b64decode(item.text or "")
             record.files[key, field] = File(
-                item.attrib["DocName"], item.get("MimeType", ""), content
+                item.attrib["DocName"], item.get("MimeType", ""), content, project.next_id()
             )
             row[field] = item.attrib["DocName"]
         elif field == "redcap_data_access_group":
@@ -103,18 +103,24 @@ def _field(item: Element, codes: Element | None) -> dict[str, str]:
     kind, validation = item.attrib["FieldType"], item.get("TextValidationType", "")
     spec = {api: item.get(xml, "") for xml, api in names.FIELD_ATTRIBUTES.items()}
     spec["field_type"] = names.FIELD_TYPES.get(kind, kind)
-    spec["field_label"] = item.findtext("Question/TranslatedText", "")
+    spec["field_label"] = _label(item, "Question")
     spec[VALIDATION] = names.VALIDATIONS.get(validation, validation)
     spec[CHOICES] = item.get("Calculation") or item.get("SliderLabels", "")
     if codes is not None and kind == "checkbox":
-        spec[CHOICES] = re.sub(r"\s*\|\s*", " | ", codes.get("CheckboxChoices", ""))
+        spec[CHOICES] = codes.get("CheckboxChoices", "")
     elif codes is not None and kind in ("select", "radio"):
-        pairs = ((c.get("CodedValue"), c.findtext("Decode/TranslatedText", "")) for c in codes)
+        pairs = ((c.get("CodedValue"), _label(c, "Decode")) for c in codes)
         spec[CHOICES] = " | ".join(f"{code}, {label}" for code, label in pairs)
     for check in item.iter("RangeCheck"):
         if bound := names.BOUNDS.get(check.get("Comparator", "")):
             spec[bound] = check.findtext("CheckValue", "")
     return spec
+
+
+def _label(element: Element, parent: str) -> str:
+    """With its HTML, where it has any."""
+    formatted = element.findtext(f"{parent}/FormattedTranslatedText")
+    return formatted or element.findtext(f"{parent}/TranslatedText", "")
 
 
 def _load_events(project: Project, design: Element) -> None:

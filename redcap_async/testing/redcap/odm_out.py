@@ -1,6 +1,7 @@
 """A project as REDCap's project XML."""
 
 import base64
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -123,7 +124,7 @@ def _item(column: Column, code_lists: list[Element]) -> Element:
     }
     own = {"OID": column.name, "Name": column.name, "DataType": "text", "Length": "999"}
     item = Element("ItemDef", own | _redcap(values))
-    SubElement(SubElement(item, "Question"), "TranslatedText").text = spec["field_label"]
+    _label(SubElement(item, "Question"), spec["field_label"])
     for comparator, bound in names.BOUNDS.items():
         if spec[bound]:
             check = SubElement(item, "RangeCheck", Comparator=comparator, SoftHard="Soft")
@@ -135,9 +136,15 @@ def _item(column: Column, code_lists: list[Element]) -> Element:
         choices = {"1": "Checked", "0": "Unchecked"} if kind == "checkbox" else column.choices
         for code, label in choices.items():
             decode = SubElement(SubElement(codes, "CodeListItem", CodedValue=code), "Decode")
-            SubElement(decode, "TranslatedText").text = label
+            _label(decode, label)
         code_lists.append(codes)
     return item
+
+
+def _label(parent: Element, label: str) -> None:
+    SubElement(parent, "TranslatedText").text = plain = re.sub(r"</?[A-Za-z][^<>]*>", "", label)
+    if plain != label:
+        SubElement(parent, "redcap:FormattedTranslatedText").text = label
 
 
 def _data(project: Project, root: Element, rows: Rows, files: bool) -> None:

@@ -15,7 +15,7 @@ _LINES_A_PAGE = 50
 
 def export_pdf(ctx: Context) -> Answer:
     lines = [ctx.project.info["project_title"], *_lines(ctx)]
-    ctx.log("manage", "Manage/Design", "Download data entry forms as PDF (API)")
+    ctx.manage("Download data entry forms as PDF")
     return file_answer(File("instruments.pdf", "application/pdf", _pdf(lines)))
 
 

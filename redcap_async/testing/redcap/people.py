@@ -15,7 +15,9 @@ def export_users(ctx: Context) -> Answer:
     project, rows = ctx.project, []
     for _, user in sorted(project.users.items()):
         row = shown(project, user | project.roles.get(user[_ROLE], {}))
-        row["data_access_group_id"] = project.dags.get(user[_DAG], {}).get(f"{_DAG}_id", "")
+        group = project.dags.get(user[_DAG], {})
+        row[f"{_DAG}_id"] = group.get(f"{_DAG}_id", "")
+        row[f"{_DAG}_label"] = group.get(f"{_DAG}_name", "")
         rows.append({key: value for key, value in row.items() if key not in (_ROLE, "role_label")})
     return ctx.table(rows, "users")
 
@@ -43,7 +45,11 @@ def delete_users(ctx: Context) -> Answer:
 
 
 def export_roles(ctx: Context) -> Answer:
-    return ctx.table([shown(ctx.project, role) for role in ctx.project.roles.values()], "users")
+    def as_text(value: Any) -> Any:
+        return {k: as_text(v) for k, v in value.items()} if isinstance(value, dict) else str(value)
+
+    roles = ctx.project.roles.values()
+    return ctx.table([as_text(shown(ctx.project, role)) for role in roles], "users")
 
 
 def import_roles(ctx: Context) -> Answer:
@@ -106,6 +112,12 @@ def switch_dag(ctx: Context) -> Answer:
     return _assign(ctx, rows, "Switch data access group")
 
 
+def export_dags(ctx: Context) -> Answer:
+    ctx.manage("Export DAGs")
+    columns = (f"{_DAG}_name", "unique_group_name", f"{_DAG}_id")
+    return ctx.table(list(ctx.project.dags.values()), "dags", columns)
+
+
 def import_dags(ctx: Context) -> Answer:
     project, rows = ctx.project, ctx.data()
     for row in rows:
@@ -113,8 +125,11 @@ def import_dags(ctx: Context) -> Answer:
         if not row.get(f"{_DAG}_name"):
             raise RefusedError(f"Each group must have a {_DAG}_name")
     for row in rows:
-        name = row.get("unique_group_name") or project.add_dag(row[f"{_DAG}_name"])
-        project.dags[name][f"{_DAG}_name"] = row[f"{_DAG}_name"]
+        name, label = row.get("unique_group_name"), row[f"{_DAG}_name"]
+        if name not in project.dags:
+            project.add_dag(label)
+        elif project.dags[name][f"{_DAG}_name"] != label:
+            project.rename_dag(name, label)
     return ctx.changed_design("Import data access groups", len(rows))
 
 
@@ -155,10 +170,7 @@ METHODS: Methods = {
     ("userRole", "delete"): (delete_roles, "api_import user_rights"),
     ("userRoleMapping", "export"): (export_role_assignments, "api_export user_rights"),
     ("userRoleMapping", "import"): (import_role_assignments, "api_import user_rights"),
-    ("dag", "export"): (
-        lambda ctx: ctx.table(list(ctx.project.dags.values()), "dags"),
-        "api_export data_access_groups",
-    ),
+    ("dag", "export"): (export_dags, "api_export data_access_groups"),
     ("dag", "import"): (import_dags, "api_import data_access_groups"),
     ("dag", "delete"): (delete_dags, "api_import data_access_groups"),
     ("dag", "switch"): (switch_dag, "api_import"),

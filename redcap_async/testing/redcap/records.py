@@ -31,9 +31,13 @@ def delete_records(ctx: Context) -> Answer:
     instrument, event = form.get("instrument"), form.get("event")
     if instrument and instrument not in project.forms:
         raise RefusedError(f"The instrument '{instrument}' does not exist")
+    if not project.longitudinal and not instrument:
+        event = ""
+    if project.longitudinal and not event and form.get("repeat_instance"):
+        instrument = ""  # as a real server did
     event = project.event_or_only(event) if instrument or event else ""
     # Without an instrument or an event, REDCap ignores the instance and deletes everything.
-    instance = number(form.get("repeat_instance", "0")) if event else 0
+    instance = number(form.get("repeat_instance", "1" if instrument else "0")) if event else 0
     in_arm = _arm_test(ctx)
 
     def chosen(key: Key) -> bool:

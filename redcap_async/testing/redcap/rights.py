@@ -47,4 +47,5 @@ def shown(project: Project, holder: Mapping[str, Any]) -> dict[str, Any]:
         name: {form: holder[name].get(form, 0) for form in project.forms}
         for name in ("forms", "forms_export")
     }
-    return dict(holder) | forms
+    hidden = () if project.info["randomization_enabled"] else ("random_perform",)
+    return {name: value for name, value in holder.items() if name not in hidden} | forms

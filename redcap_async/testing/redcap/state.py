@@ -106,6 +106,7 @@ class Project:
             "project_grant_number": "",
             "project_pi_firstname": "",
             "project_pi_lastname": "",
+            "project_pi_email": "",
             "display_today_now_button": 1,
             "missing_data_codes": "",
             "external_modules": "",
@@ -159,6 +160,35 @@ class Project:
         }
         events = (self.events | {name: event | values}).items()
         self.events = dict(sorted(events, key=lambda e: (e[1]["arm_num"], e[1]["day_offset"])))
+
+    def rename_event(self, old: str, new: str) -> None:
+        def moved(key: Any) -> Any:
+            if key[0] != old:
+                return key
+            return key._replace(event=new) if isinstance(key, Key) else (new, *key[1:])
+
+        self.events[old]["unique_event_name"] = new
+        self.events = {event["unique_event_name"]: event for event in self.events.values()}
+        self.mapping = set(map(moved, self.mapping))
+        self.repeating = {moved(key): label for key, label in self.repeating.items()}
+        for setup in self.randomizations.values():
+            setup["key"] = moved(setup["key"])
+        for record in self.records.values():
+            record.rows = {moved(key): row for key, row in record.rows.items()}
+            record.files = {(moved(key), name): f for (key, name), f in record.files.items()}
+            record.form_locks = {moved(at): lock for at, lock in record.form_locks.items()}
+
+    def rename_dag(self, old: str, label: str) -> None:
+        new = unique_name(label, self.dags.keys() - {old})
+        self.dags[old] |= {"data_access_group_name": label, "unique_group_name": new}
+        self.dags = {dag["unique_group_name"]: dag for dag in self.dags.values()}
+        for record in self.records.values():
+            record.dag = new if record.dag == old else record.dag
+        for holder, key in (
+            *((u, "data_access_group") for u in self.users.values()),
+            *((e, "dag") for e in self.log),
+        ):
+            holder[key] = new if holder[key] == old else holder[key]
 
     def add_dag(self, label: str) -> str:
         name = unique_name(label, self.dags)
@@ -218,8 +248,18 @@ class Project:
 
 
 def choices_in(text: str) -> dict[str, str]:
-    pairs = [[part.strip() for part in item.split(",", 1)] for item in re.split(r"[|\n]", text)]
-    return {pair[0]: pair[-1] for pair in pairs if pair[0]}
+    """With no code before a comma, an item is its own code, or the rest of the label before it."""
+    choices: dict[str, str] = {}
+    for line in text.split("\n"):
+        last = None
+        for item in filter(str.strip, line.split("|")):
+            if coded := re.fullmatch(r"\s*([^\s,]+)\s*,(.*)", item, re.DOTALL):
+                choices[last := coded[1]] = coded[2]
+            elif last:
+                choices[last] += f"|{item}"
+            else:
+                choices[item.strip()] = item
+    return {code: label.strip() for code, label in choices.items()}
 
 
 def unique_name(label: str, taken: Container[str], suffix: str = "") -> str:

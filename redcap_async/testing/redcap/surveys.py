@@ -34,10 +34,14 @@ def export_queue_link(ctx: Context) -> Answer:
 
 def export_participants(ctx: Context) -> Answer:
     form = _survey(ctx)
-    first, rows = ctx.key(form), []
+    first, rows, events = ctx.key(form), [], ctx.project.events
     for record in sorted(
         filter(ctx.visible, ctx.project.records.values()), key=lambda r: natural(r.name)
     ):
+        if all(
+            events[key.event]["arm_num"] != events[first.event]["arm_num"] for key in record.rows
+        ):
+            continue
         for key in [key for key in sorted(record.rows) if key[:2] == first[:2]] or [first]:
             taken = record.rows.get(key, {}).get(f"{form}_timestamp", "")
             row = {

@@ -37,6 +37,12 @@ def delete_arms(ctx: Context) -> Answer:
     return ctx.changed_design("Delete arms", len(arms))
 
 
+def export_events(ctx: Context) -> Answer:
+    hidden = () if ctx.project.info["scheduling_enabled"] else _NUMBERS[1:]
+    events = _events(ctx, "events")
+    return ctx.table([{k: v for k, v in e.items() if k not in hidden} for e in events], "events")
+
+
 def import_events(ctx: Context) -> Answer:
     project, changes = ctx.project, []
     for row in ctx.data():
@@ -50,8 +56,13 @@ def import_events(ctx: Context) -> Answer:
     if ctx.form.flag("override"):
         _erase(ctx, list(project.events))
     for name, values, event in changes:
-        if name not in project.events:
-            name = unique_name(event["event_name"], project.events, f"_arm_{event['arm_num']}")
+        old = project.events.get(name, {})
+        if any(old.get(key) != event[key] for key in ("event_name", "arm_num")):
+            # A unique name follows its label.
+            taken, suffix = project.events.keys() - {name}, f"_arm_{event['arm_num']}"
+            name, before = unique_name(event["event_name"], taken, suffix), name
+            if old:
+                project.rename_event(before, name)
         project.put_event(name, values)
     project.info["is_longitudinal"] |= len(project.events) > 1
     return ctx.changed_design("Import events", len(changes))
@@ -150,7 +161,7 @@ METHODS: Methods = {
     ("arm", "export"): (export_arms, "api_export"),
     ("arm", "import"): (import_arms, "api_import design"),
     ("arm", "delete"): (delete_arms, "api_import design"),
-    ("event", "export"): (lambda ctx: ctx.table(_events(ctx, "events"), "events"), "api_export"),
+    ("event", "export"): (export_events, "api_export"),
     ("event", "import"): (import_events, "api_import design"),
     ("event", "delete"): (delete_events, "api_import design"),
     ("formEventMapping", "export"): (export_mapping, "api_export"),
