@@ -78,7 +78,7 @@ def load(
     async def attempt(redcap: AsyncRedcap) -> ImportReport:
         if dry_run:
             await redcap.export_metadata()  # with no dictionary, it would prove nothing
-            return await redcap._check_records(file, **reading)
+            return await redcap._check_records(file, validate=not no_validate, **reading)
         with terminal.Bars("Importing") as bars:
 
             def progress(now: Progress) -> None:

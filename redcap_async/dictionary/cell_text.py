@@ -7,6 +7,7 @@ from numbers import Real
 
 from redcap_async.dictionary.fields import Column, Dictionary
 from redcap_async.dictionary.reading_options import ReadingOptions
+from redcap_async.dictionary.rules import without_decimals
 from redcap_async.dictionary.values import is_quantity, to_text
 from redcap_async.formats.base import ROW_KEYS
 from redcap_async.formats.cells import BareNa, Covered, Footnote, Formatted, QuotedNa, Unreadable
@@ -34,12 +35,16 @@ class CellText:
         """None leaves the cell out. A TypeError says why the row must be rejected."""
         options, column = self._options, self._columns.get(name)
         if isinstance(value, str):
-            is_na = options.na_values and value.strip() in options.na_values
+            is_na = options.na_values and not options.na_values.isdisjoint(
+                (value.strip(), without_decimals(value.strip()))  # pandas writes -99 as -99.0
+            )
             return "" if is_na and not isinstance(value, QuotedNa) else str.__str__(value)
         if isinstance(value, BareNa):
             return self._bare_na(name, column)
         if isinstance(value, Unreadable | Covered):
             return self._unreadable(value, name, number)
+        if options.labels and column and (label := _as_label(value, column)):
+            return label
         bare = value.value if isinstance(value, Formatted) else value
         if isinstance(bare, Real | Decimal) and not isinstance(bare, bool):
             if (self._missing or options.na_values) and (code := self._code(bare)) is not None:
@@ -116,3 +121,11 @@ class CellText:
             raise TypeError(cell.why)
         self.left_out[f"{name} in row {number}"] = None
         return None
+
+
+def _as_label(value: object, column: Column) -> str | None:
+    """The label that the cell shows, though a spreadsheet made a number or a truth value of it."""
+    if not isinstance(value, Formatted | bool):
+        return None
+    shown = str(value).casefold()
+    return next((label for label in column.choices.values() if label.casefold() == shown), None)

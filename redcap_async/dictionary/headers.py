@@ -49,6 +49,12 @@ class Headers:
         dictionary = self._dictionary
         return dictionary.columns[dictionary.id_field].label.strip() if dictionary else ""
 
+    @cached_property
+    def id_headings(self) -> set[str]:
+        """In lower case, what a row of labels may have in the id column."""
+        bare = re.sub(r"<[^<>]*>", "", self.id_label).strip().rstrip(":").lower()
+        return {self.id_label.lower(), bare, f"{bare}:"} - {"", ":"}
+
     def is_ignored(self, name: str) -> bool:
         ignored = self._options.ignore_columns
         return name == ROW_NUMBERS or name in ignored or _NUMBERED.sub("", name) in ignored
@@ -115,16 +121,26 @@ class Headers:
         meanings: dict[str, list[str]] = {}
         for name, label in self._labels.items():
             meanings.setdefault(label, []).append(name)
+        fields = self._dictionary.columns.values()
+        labels = {column.label.strip() for column in fields}
+        # A field's exact name is that field, unless it is also exactly a label.
+        named = {name for name in header if name in self._labels and name not in labels}
         counts = Counter(
             plain(name) if plain(name) in meanings else plain(_NUMBERED.sub("", name))
             for name in header
+            if name not in named
         )
-        found = [meanings.get(plain(name), [name]) if name else [""] for name in header]
+        found = [
+            [name] if name in named or not name else meanings.get(plain(name), [name])
+            for name in header
+        ]
         sure = {names[0] for names in found if len(names) == 1}
         for index, names in enumerate(found):
             if len(names) > 1:  # such as Complete?, in an export of one whole form
                 found[index] = names = [name for name in names if self._completes(name, sure)]
-            if header[index] and (len(names) != 1 or counts[plain(header[index])] > 1):
+            if header[index] not in ("", *named) and (
+                len(names) != 1 or counts[plain(header[index])] > 1
+            ):
                 raise InputError(
                     f"The label {header[index]!r} fits several columns, and the header is not the "
                     "project's whole header in its order. Write those columns' field names in "

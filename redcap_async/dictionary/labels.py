@@ -19,6 +19,12 @@ def plain(label: str) -> str:
     return "".join(text.split()).casefold()
 
 
+def _loosely(label: str) -> str:
+    """A cell that holds the label 1.0 as a number is read as 1."""
+    text = plain(label)
+    return text.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", text) else text
+
+
 class _Meanings:
     def __init__(self, pairs: Iterable[tuple[str, str]], codes: Iterable[str] = ()) -> None:
         """`pairs` are labels and their codes. `codes` may stand for themselves."""
@@ -26,11 +32,13 @@ class _Meanings:
         self._loose: dict[str, dict[str, None]] = {}
         for label, code in pairs:
             self._exact.setdefault(label.strip(), {})[code] = None
-            self._loose.setdefault(plain(label), {})[code] = None
+            self._loose.setdefault(_loosely(label), {})[code] = None
         self._codes = {plain(code): code for code in codes}
 
-    def code_of(self, text: str) -> str:
-        found = list(self._exact.get(text) or self._loose.get(plain(text)) or ())
+    def code_of(self, text: str, *, is_missing_code: bool = False) -> str:
+        found = list(self._exact.get(text) or self._loose.get(_loosely(text)) or ())
+        if is_missing_code:
+            found = list(dict.fromkeys([*self._exact.get(text, ()), text]))
         if len(found) > 1:
             raise TypeError(
                 f"This label fits the codes {' and '.join(map(repr, found))}, so it cannot say "
@@ -62,11 +70,8 @@ class Labels:
                 )
             return text
         text = text.strip()
-        if not text or (
-            text in self._dictionary.missing_codes and name in self._dictionary.columns
-        ):
-            return text
-        return meanings.code_of(text)
+        is_code = text in self._dictionary.missing_codes and name in self._dictionary.columns
+        return text and meanings.code_of(text, is_missing_code=is_code)
 
     def tick_of(self, field: str, label: str) -> str | None:
         """The column of a checkbox's choice. EAV has only the field's name and this label."""
@@ -86,7 +91,11 @@ def _of_choices(column: Column) -> _Meanings:
     if column.kind == "checkbox":  # with export_checkbox_labels, a tick is the choice's label
         pairs.append((column.choice_label, "1"))
     # Codes pass too, unless the labels look like them: then a file of codes would be misread.
-    is_clear = all(label not in column.choices or label == code for label, code in pairs)
+    is_clear = all(
+        _loosely(label) == code
+        or not ({label, _loosely(label)} & column.choices.keys() or label.endswith("%"))
+        for label, code in pairs
+    )
     if column.kind in _TICKS:
         pairs += [pair for pair in (("true", "1"), ("false", "0")) if is_clear]
     return _Meanings(pairs, column.choices if is_clear or column.kind == "checkbox" else ())

@@ -134,7 +134,7 @@ class Normaliser:
         names = [name for name in names if name not in self._dropped]
         if not self.id_field and names:  # REDCap's own rule: the id comes first
             self.id_field = "record_id" if "record_id" in names else names[0]
-        self._headings = {self.id_field, self.headers.id_label.lower()} - {""}
+        self._headings = {self.id_field, *self.headers.id_headings} - {""}
         self._keys = [self.id_field, *(key for key in (*ROW_KEYS, DAG) if key in names)]
         self.ignored |= dict.fromkeys(self._dropped)
         if self._dictionary:

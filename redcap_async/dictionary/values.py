@@ -46,7 +46,10 @@ def to_text(value: object, column: Column | None = None, date_format: DateFormat
     if isinstance(value, Unreadable):
         raise TypeError(value.why)
     if isinstance(value, Footnote):
-        raise TypeError("This looks like a note below the table, not a record. Delete the row.")
+        raise TypeError(
+            "This looks like a note below the table, not a record. Delete the row. "
+            "If it really is a record, pass validate=False."
+        )
     raise TypeError(f"A value of type {type(value).__name__} cannot be imported. {_AS_TEXT}")
 
 

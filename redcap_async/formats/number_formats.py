@@ -31,12 +31,16 @@ def number_cell(number: float, code: str, *, from_1904: bool) -> object:
     style = _parse(code)
     if style.is_date:
         return _moment(number, style.is_duration, from_1904)
-    if isinstance(number, float) and abs(number) < 1e15:
+    if 1e15 <= abs(number) < 1e99:
+        number = float(number)  # as Excel holds it, however many digits were written
+    elif isinstance(number, float) and abs(number) < 1e15:
         number = float(f"{number:.15g}")
     if code == "General" or not math.isfinite(number):
         return number
     section = _section_for(number, style.sections)
     shown = _show(number, section)
+    if shown is not None and not any(map(str.isdigit, shown)):  # a zero, as a dash or as nothing
+        shown = None
     if "%" in section:
         return Formatted(number, shown, is_percent=True)
     return number if shown is None or shown == _plain(number) else Formatted(number, shown)
@@ -101,7 +105,12 @@ def _show(number: float, section: list[str]) -> str | None:
         parts = (_plain(number) if t.lower() == "general" else _literal(t) for t in section)
         return "".join(parts).strip()
     is_fraction = "/" in section and "?" in section
-    if is_fraction or {",", "e+", "e-"} & set(lowered) or not set(_DIGITS) & set(section):
+    if (
+        is_fraction
+        or section.count(".") > 1
+        or {",", "e+", "e-"} & set(lowered)
+        or not set(_DIGITS) & set(section)
+    ):
         return None
     point = section.index(".") if "." in section else len(section)
     left, right = section[:point], section[point + 1 :]

@@ -294,3 +294,35 @@ async def test_ids_that_became_dates_outside_a_workbook(redcap, file):
     for source in (dated, file("record_id,name\n01-Mar,a\n")):
         (found,) = await redcap.validate_records(source)
         assert "into a date" in found.message
+
+
+@pytest.mark.parametrize("rest", ["3, then stop", "20", "COPD", "BP 120/80", "10mg"])
+async def test_a_line_break_in_the_last_column_is_refused(redcap, file, stored, rest):
+    with pytest.raises(ra.InputError, match=r"Line 3 .* line break"):
+        await redcap.import_records(file(f"record_id,age,name\n1,5,first line\n{rest}\n2,5,x\n"))
+    assert not stored()
+
+
+async def test_records_above_the_header_are_not_taken_for_titles(redcap, file):
+    with pytest.raises(ra.InputError, match=r"Line 1 looks like a record"):
+        await redcap.import_records(file(f"AB01,Ann,5\n{HEAD}ST03,Cy,6\n"))
+
+
+@pytest.mark.parametrize(
+    "note", ["N=25,,", "END,,", "---,,", "Checked on 3 March,,\nAB,,", "Checked by:,AB,", "Mean,,5"]
+)
+async def test_short_notes_and_summaries_are_not_records(redcap, table, stored, note):
+    report = await redcap.import_records(table(f"{HEAD}1,a,5\n{note}\n"), on_invalid="skip")
+    assert (stored(), bool(report.rejected)) == (["1,a,5"], True)
+
+
+async def test_blank_rows_and_columns_of_a_frame_are_passed_over(redcap, tmp_path, file, stored):
+    frame = pd.read_csv(file("record_id,,name\n1,,a\n,,\n2,,b\n"), dtype=str)
+    frame[["record_id", "name"]].to_csv(tmp_path / "b.csv")
+    for source in (frame, tmp_path / "b.csv"):
+        assert (await redcap.import_records(source)).ids == ["1", "2"]
+
+
+async def test_na_values_has_a_number_in_both_spellings(redcap, file, stored):
+    await redcap.import_records(file(f"{HEAD}1,a,-99.0\n"), na_values=[-99])
+    assert stored() == ["1,a"]

@@ -260,3 +260,15 @@ def test_text_keeps_every_character(tmp_path, options):
         sheet.write_row(0, 0, list("abcde"))
         sheet.write_row(1, 0, texts)
     assert list(next(ra.read_records(tmp_path / "a.xlsx")).values()) == texts
+
+
+@pytest.mark.parametrize(
+    ("number", "code"), [(0, "#"), (0, '0;-0;"-"??'), (612345678, "00.00.00.00.00")]
+)
+def test_a_format_that_would_hide_or_add_digits_is_not_applied(number, code):
+    assert number_cell(number, code, from_1904=False) == number
+
+
+async def test_an_id_of_16_digits_is_rejected(redcap, book):
+    (problem,) = await redcap.validate_records(book(HEADER, [1234567890123450, "a", 1]))
+    assert "lost digits" in problem.message

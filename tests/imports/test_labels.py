@@ -107,3 +107,34 @@ async def test_what_the_token_cannot_look_up_is_not_guessed(sandbox, token):
     blind = sandbox.connect(sandbox.add_user(token, "blind", api_export=0))
     with pytest.raises(ra.InputError, match="API Export"):
         await blind.import_records([row], raw_or_label="label")
+
+
+@pytest.mark.parametrize(
+    ("choices", "cells", "codes"),
+    [
+        ("1, 0.5 | 2, 1.0 | 3, 2.0", [0.5, 1.0, 2.0], ["1", "2", "3"]),
+        ("0, True | 1, False", [True, False], ["0", "1"]),
+    ],
+)
+async def test_a_label_held_as_a_number_is_not_a_code(sandbox, choices, cells, codes):
+    token = await classic_project(sandbox, field("dose", "radio", choices=choices))
+    frame = pd.DataFrame({"record_id": range(len(cells)), "dose": cells})
+    await sandbox.connect(token).import_records(frame, raw_or_label="label")
+    assert [row["dose"] for row in sandbox.records(token)] == codes
+
+
+async def test_a_fields_exact_name_wins_over_anothers_label(sandbox):
+    fields = field("age", field_label="Age at entry"), field("mother", field_label="Age")
+    token = await classic_project(sandbox, *fields)
+    await sandbox.connect(token).import_records(
+        [{"Record_Id": 1, "age": 5, "Age": 30}], raw_or_label="label"
+    )
+    assert [(row["age"], row["mother"]) for row in sandbox.records(token)] == [("5", "30")]
+
+
+async def test_a_label_that_is_also_a_missing_data_code_is_rejected(sandbox):
+    token = await classic_project(sandbox, field("pick", "radio", choices="3, NA"))
+    sandbox._project(token).info["missing_data_codes"] = "NA, Not asked"
+    rows = [{"record_id": 1, "pick": "NA"}]
+    (problem,) = await sandbox.connect(token).validate_records(rows, raw_or_label="label")
+    assert "fits the codes '3' and 'NA'" in problem.message

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from redcap_async.formats.cells import ROW_NUMBERS, Footnote
+from redcap_async.formats.cells import ROW_NUMBERS, BareNa, Footnote
 
 NumberedRow = tuple[int, dict[str, Any]]
 
@@ -26,13 +26,18 @@ class IdShapes:
         if self._lessons <= _LESSONS or (isinstance(record, str) and " " in record):
             self._shapes.add(_shape(str(record).strip()))
 
+    def has_one_like(self, text: str) -> bool:
+        return _shape(text.strip()) in self._shapes
+
     def are_unlike(self, cell: Any) -> bool:
         """Whether it is words, and no id so far is like it."""
         text = cell.strip() if isinstance(cell, str) else ""
-        if not self._shapes or not _has_word(text) or _shape(text) in self._shapes:
+        if not self._shapes or not text or self.has_one_like(text):
             return False
-        if " " not in text:
-            return "9" not in _shape(text) and all("9" in shape for shape in self._shapes)
+        if "=" in text or ("9" not in _shape(text) and all("9" in s for s in self._shapes)):
+            return True
+        if " " not in text or not _has_word(text):
+            return False
         is_prose = ":" in text or any(word.isalpha() and word.islower() for word in text.split())
         return is_prose or not any(" " in shape for shape in self._shapes)
 
@@ -60,6 +65,15 @@ def mark_footnotes(
     for number, row in held:
         record = row.get(id_column)
         yield number, row if _is_blank(record) else {id_column: Footnote(str(record).strip())}
+
+
+def is_blank_row(row: dict[str, Any]) -> bool:
+    """It may have a row number."""
+    return all(is_empty(cell) for name, cell in row.items() if name != ROW_NUMBERS)
+
+
+def is_empty(cell: Any) -> bool:
+    return _is_blank(cell) and not isinstance(cell, BareNa)
 
 
 def _is_blank(cell: Any) -> bool:

@@ -10,7 +10,13 @@ from numbers import Real
 from typing import IO, Any
 
 from redcap_async.errors import InputError, needs_extra
-from redcap_async.files.readers.footnotes import IdShapes, NumberedRow, mark_footnotes
+from redcap_async.files.readers.footnotes import (
+    IdShapes,
+    NumberedRow,
+    is_blank_row,
+    is_empty,
+    mark_footnotes,
+)
 from redcap_async.files.readers.header_search import (
     SAMPLE_LINES,
     Guide,
@@ -55,7 +61,13 @@ def tidied(rows: Iterator[dict[str, Any]], guide: Guide) -> Iterator[NumberedRow
         return iter(())
     first = next((name for name in sample[0] if name != ROW_NUMBERS), "")
     refuse_fields_in_rows([first, *(row.get(first) for row in sample)], guide)
-    numbered = enumerate(chain(sample, rows), 1)
+    numbered: Iterator[NumberedRow] = enumerate(chain(sample, rows), 1)
+    numbered = (pair for pair in numbered if not is_blank_row(pair[1]))
+    if nameless := {name for name in sample[0] if re.fullmatch(r"Unnamed: \d+", str(name))}:
+        numbered = (
+            (number, {k: v for k, v in row.items() if not (k in nameless and is_empty(v))})
+            for number, row in numbered
+        )
     if not guide.has_footnotes:
         return numbered
     return mark_footnotes(numbered, guide.id_among(list(sample[0])), IdShapes())

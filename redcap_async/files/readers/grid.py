@@ -6,7 +6,7 @@ from itertools import chain, islice
 from typing import Any
 
 from redcap_async.errors import InputError
-from redcap_async.files.readers.footnotes import IdShapes, NumberedRow, mark_footnotes
+from redcap_async.files.readers.footnotes import IdShapes, NumberedRow, is_blank_row, mark_footnotes
 from redcap_async.files.readers.header_search import (
     SAMPLE_LINES,
     Guide,
@@ -19,6 +19,7 @@ from redcap_async.files.readers.header_search import (
 from redcap_async.formats.cells import ROW_NUMBERS, UNNAMED, Unreadable
 
 _BROKEN = "A line break in a value may lack its quotes. Quote that value, delete a note, or add"
+_LIKE_AN_ID = re.compile(r"[^\s\d]*\d[\w-]*")
 _WHOLE = re.compile(r"\s*(?:[0-9]+(?:\.[0-9]+)?)?\s*")
 
 
@@ -33,7 +34,8 @@ def rows_of(
     start = find_header(sample, guide)
     refuse_fields_in_rows((cells[0] for _, cells in sample), guide)
     table = _Table(sample[: start + 1], guide, unit)
-    rows = map(table.row, table.whole(table.records(chain(sample[start + 1 :], lines)), is_ended))
+    body = table.whole(table.records(chain(sample[start + 1 :], lines)), is_ended)
+    rows = (row for row in map(table.row, body) if not is_blank_row(row[1]))
     yield from mark_footnotes(rows, table.id_column, table.shapes) if guide.has_footnotes else rows
 
 
@@ -59,6 +61,14 @@ class _Table:
         self._unnamed = [index for index, name in enumerate(self._names) if not name]
         self.id_column: str = guide.id_among(self._names)
         self._id = self._names.index(self.id_column)
+        self._continuations: set[int] = set()
+        for above, cells in titles:
+            is_full = len(filled(cells)) > max(1, len(self._known) // 2)
+            if is_full and self._id < len(cells) and _LIKE_AN_ID.fullmatch(str(cells[self._id])):
+                raise InputError(
+                    f"{unit} {above} looks like a record, and is above the header. Move the header "
+                    "to the top, or delete what is above it."
+                )
 
     def records(self, lines: Iterable[Line]) -> Iterator[Line]:
         """Without the titles and the header, which come again where files are joined."""
@@ -75,14 +85,16 @@ class _Table:
     def whole(self, lines: Iterable[Line], is_ended: Callable[[], bool]) -> Iterator[Line]:
         """Some programs drop a row's last cells if they are empty. Damage looks much the same."""
         short: list[Line] = []
-        is_habit = False
+        is_habit, last_cell = False, ""
         for line in lines:
             if len(line[1]) < len(self._names):
+                if not short and self._may_continue(last_cell, line[1]):
+                    self._continuations.add(line[0])
                 self._check_joins([*short[-len(self._names) :], line])
                 short.append(line)
                 continue
             yield from self._short_rows(short)
-            is_habit, short = is_habit or bool(short), []
+            is_habit, short, last_cell = is_habit or bool(short), [], line[1][-1]
             yield line
         notes: list[Line] = []
         while short and self._is_note(short[-1][1]):
@@ -135,6 +147,14 @@ class _Table:
             return self.shapes.is_note(cells[0])
         return len(cells) == 1 and " " in str(cells[0]).strip()
 
+    def _may_continue(self, last_cell: str, cells: Sequence[str]) -> bool:
+        """Whether a short line reads like more of the text that ends the full line above."""
+        if not any(map(str.isalpha, last_cell)):
+            return False
+        if len(cells) > 1:
+            return cells[1].startswith(" ") and bool(cells[1].strip())
+        return " " in last_cell.strip() or not self.shapes.has_one_like(cells[0])
+
     def _check_joins(self, lines: list[Line]) -> None:
         """Whether the last line, and some before it, would be one row without their breaks."""
         width = len(lines[-1][1])
@@ -146,7 +166,8 @@ class _Table:
     def _short_rows(self, lines: list[Line]) -> Iterator[Line]:
         for line in lines:
             # It may be the rest of the last cell of the line before.
-            if self._id >= len(line[1]) or self.shapes.are_unlike(line[1][self._id]):
+            has_id = self._id < len(line[1]) and not self.shapes.are_unlike(line[1][self._id])
+            if not has_id or line[0] in self._continuations:
                 raise self._too_short(line, _BROKEN)
             yield line
 

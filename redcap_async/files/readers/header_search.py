@@ -30,6 +30,10 @@ class Guide:
     def has_id(self, cells: Iterable[Any]) -> bool:
         return any(name.lower() in self.id_names for name in filled(cells))
 
+    def has_id_and_a_field(self, cells: Sequence[Any]) -> bool:
+        fields = {name.lower() for name in filled(cells) if name.lower() in self.fields}
+        return self.has_id(cells) and len(fields) > 1
+
     def id_among(self, names: Sequence[Any]) -> Any:
         """The id column, or else the first that has a name."""
         lowered = {str(name).strip().lower(): name for name in names}

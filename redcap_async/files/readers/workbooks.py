@@ -50,6 +50,9 @@ def _default_sheet(sheets: list[Sheet], guide: Guide) -> Cells:
     """The first with the id column, or else the first with anything in it."""
     tops = [(sheet, sheet.read(SAMPLE_LINES).rows.values()) for sheet in sheets]
     sheets = [sheet for sheet, top in tops if any(map(guide.has_id, top))]
+    # A codebook names the id too, but with no other field beside it.
+    tables = [sheet for sheet, top in tops if any(map(guide.has_id_and_a_field, top))]
+    sheets.sort(key=lambda sheet: sheet not in tables)
     sheets = sheets or [sheet for sheet, top in tops if any(map(filled, top))]
     if len(sheets) > 1:
         warn(

@@ -23,6 +23,7 @@ with needs_extra("tables"):
 _MAIN = f"{{{SHEET_MAIN_NS}}}"
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _TRUE = ("1", "true")
+_ZERO = ("0", "0.0")
 # Built-in dates of East Asian and Thai versions, which openpyxl does not list.
 _LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
 _NO_RESULT = Unreadable(
@@ -62,10 +63,10 @@ class _Book:
         merges = parser.merged_cells.mergeCell if parser.merged_cells else ()
         cells.merges = [_range(merge.ref) for merge in merges]
         for number, about in parser.row_dimensions.items():
-            if about.get("hidden") in _TRUE:
+            if about.get("hidden") in _TRUE or about.get("ht") in _ZERO:
                 cells.hidden_rows.add(int(number))
         for about in parser.column_dimensions.values():
-            if about.get("hidden") in _TRUE:
+            if about.get("hidden") in _TRUE or about.get("width") in _ZERO:
                 cells.hidden_columns.update(range(int(about["min"]) - 1, int(about["max"])))
         return cells
 
