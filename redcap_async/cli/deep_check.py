@@ -124,7 +124,11 @@ class _Probe:
         self._need_rows()
         # Only the first sentence: the cure may name the code that the value stands for.
         rejected = await self._redcap.validate_records(self._rows)
-        causes = Counter((r.field, r.message.partition(". ")[0].rstrip(".")) for r in rejected)
+        causes = Counter(
+            (name, r.message.partition(". ")[0].rstrip(".") if name == r.field else "Not a field")
+            for r in rejected
+            for name in [self._named([r.field])]
+        )
         return [
             f"{name}, {count} times: {cause}." for (name, cause), count in causes.most_common(20)
         ]
@@ -161,11 +165,13 @@ class _Probe:
             return False
 
     async def _against_whole(self, fetch: Callable[[], Awaitable[list[Row]]]) -> list[str]:
-        """A difference counts only if it is still there when both are fetched again."""
+        """A difference does not count if someone has changed those records meanwhile."""
         self._need_rows()
-        if not self._compare(self._keyed(self._rows), await fetch()):
+        if not (found := self._compare(self._keyed(self._rows), await fetch())):
             return []
-        self._rows = await self._fetch(self._requests.data(self.ids))
+        before, self._rows = self._rows, await self._fetch(self._requests.data(self.ids))
+        if before == self._rows:
+            return found
         return self._compare(self._keyed(self._rows), await fetch())
 
     def _compare(self, expected: _Keyed, rows: Sequence[Row], *, columns: bool = True) -> list[str]:

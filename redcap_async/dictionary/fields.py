@@ -154,12 +154,12 @@ def parse_choices(text: str) -> dict[str, str]:
         coded = None
         for item in filter(str.strip, line.split("|")):
             code, comma, label = item.partition(",")
-            if comma and len(code.split()) == 1:
+            if comma:
                 choices[coded := code.strip()] = label
             elif coded:
                 choices[coded] += f"|{item}"
             else:
-                choices[(code if comma else item).strip()] = label if comma else item
+                choices[item.strip()] = item
     return {code: label.strip() or code for code, label in choices.items() if code}
 
 

@@ -8,12 +8,16 @@ from redcap_async.dictionary.spelling import suggest
 from redcap_async.errors import InputError
 from redcap_async.formats.base import DAG, ROW_KEYS
 
+_PART = re.compile(r"[^():]*[^():-](?:\([^()]+\))?(?::.*)?", re.DOTALL)
 _WHY = "REDCap would answer with all records or with none, so nothing was sent."
 
 
 def check_logic(logic: str, dictionary: Dictionary) -> None:
     try:
-        for position, reference in references_in(logic):
+        references = references_in(logic)
+        if not references and re.fullmatch(r"""\s*(?:'[^']*'|"[^"]*")\s*""", logic):
+            raise MalformedError(0, "only a quoted text", "Remove the outer quotes.")
+        for position, reference in references:
             _check_reference(position, reference, dictionary)
     except MalformedError as error:
         line = logic.count("\n", 0, error.position) + 1
@@ -29,8 +33,12 @@ def _check_reference(position: int, reference: str, dictionary: Dictionary) -> N
     # In [event][field][instance], the field is the last part that is a plain name.
     parts = {re.split(r"[(:]", part)[0]: part for part in reference[1:-1].split("][")}
     names = [name for name in parts if not name.isdigit() and not _is_smart(name)]
+    if not all(map(_PART.fullmatch, parts.values())) or all(map(str.isdigit, parts)):
+        raise MalformedError(position, "no field", "Write a field as [name] or [box(code)].")
     if not names:
         return
+    if names[1:] and names[0] in dictionary.field_forms and "_arm_" not in names[0]:
+        raise MalformedError(position, "no operator between two fields", "Add one, such as =.")
     name = names[-1]
     if name not in dictionary.field_forms and name not in (*ROW_KEYS, DAG):
         column = dictionary.columns.get(name)

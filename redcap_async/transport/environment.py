@@ -3,6 +3,7 @@
 import functools
 import ipaddress
 import os
+import re
 import ssl
 from contextlib import suppress
 from urllib.request import getproxies, proxy_bypass_environment  # type: ignore[attr-defined]
@@ -12,13 +13,16 @@ import httpx
 from redcap_async.errors import InputError, MissingExtraError
 from redcap_async.transport.address import is_loopback
 
+# Other spellings that resolvers take for loopback.
+_LOCAL = re.compile(r".+\.localhost\.?|(?:::ffff:)?127(?:\.\d+){1,3}")
 _TLS_SETTINGS = ("SSL_CERT_FILE", "SSL_CERT_DIR", "SSLKEYLOGFILE")
 
 
 def proxy_for(url: httpx.URL) -> tuple[str, str] | None:
     """The name of the setting, and its value. A proxy has no business seeing loopback traffic."""
     proxies = getproxies()
-    if is_loopback(url.host) or _is_exempt(url, proxies.get("no", "")):
+    is_local = is_loopback(url.host) or _LOCAL.fullmatch(url.host)
+    if is_local or _is_exempt(url, proxies.get("no", "")):
         return None
     schemes = (scheme for scheme in (url.scheme, "all") if proxies.get(scheme))
     return next(((f"{scheme.upper()}_PROXY", proxies[scheme]) for scheme in schemes), None)
@@ -55,6 +59,8 @@ def tls_context(verify: bool | str | ssl.SSLContext) -> ssl.SSLContext:
     except OSError as error:
         if isinstance(verify, str):
             raise InputError(f"verify must name a file of CA certificates: {error}") from None
+        if (log := settings.pop("SSLKEYLOGFILE", None)) and error.filename == log:
+            raise InputError(f"SSLKEYLOGFILE cannot be written ({error}). Unset it.") from None
         raise InputError(
             f"{' or '.join(settings) or 'The store of CA certificates'} cannot be used ({error}). "
             "Point it to a file of CA certificates in PEM form, or unset it."
@@ -82,5 +88,5 @@ def _is_exempt(url: httpx.URL, no_proxy: str) -> bool:
             network = ipaddress.ip_network(entry.strip("[]"), strict=False)
             if ipaddress.ip_address(url.host) in network:
                 return True
-    names = ",".join(entry.removeprefix("*") for entry in entries)
+    names = ",".join(entry.removeprefix("*").partition("/")[0] for entry in entries)
     return "*" in entries or bool(proxy_bypass_environment(url.netloc.decode(), {"no": names}))

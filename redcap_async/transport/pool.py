@@ -3,8 +3,6 @@
 import os
 import ssl
 from collections.abc import AsyncIterator
-from contextlib import suppress
-from http.cookiejar import Cookie
 from urllib.parse import urlencode
 
 import anyio
@@ -21,6 +19,7 @@ from redcap_async.errors import (
 )
 from redcap_async.transport.body import Upload
 from redcap_async.transport.compression import ACCEPTED
+from redcap_async.transport.cookies import only_own_cookies
 from redcap_async.transport.environment import proxy_for, through_proxy, tls_context
 from redcap_async.transport.request import Request
 
@@ -66,6 +65,13 @@ class Pool:
 
     async def open(self, request: Request) -> httpx.Response:
         client = await self._usable_client()
+        with only_own_cookies(client):
+            response = await self._send(client, request)
+        if self._cookies is not None:
+            self._cookies.extract_cookies(response)
+        return response
+
+    async def _send(self, client: httpx.AsyncClient, request: Request) -> httpx.Response:
         headers, body = {"Accept-Encoding": ACCEPTED, **request.headers}, request.body
         if body:
             headers |= {"Content-Type": body.content_type, "Content-Length": str(body.size)}
@@ -82,18 +88,14 @@ class Pool:
             theirs = [p for p in client.params.multi_items() if p[0] not in request.url.params]
             query = filter(None, (request.url.query, urlencode(theirs).encode()))
             outgoing.url = request.url.copy_with(query=b"&".join(query))
-        own_cookies = list(client.cookies.jar)
         try:
-            response = await client.send(outgoing, stream=True, follow_redirects=False)
+            return await client.send(outgoing, stream=True, follow_redirects=False)
         except (httpx.ReadError, httpx.WriteError, httpx.RemoteProtocolError, ssl.SSLError) as why:
             raise _reset(why, request, content.taken if content else 0) from None
         except Exception as why:
             if error := self._explained(why, request.url.host):
                 raise error from None
             raise
-        if "set-cookie" in response.headers:
-            self._take_cookies(client, response, own_cookies)
-        return response
 
     async def _usable_client(self) -> httpx.AsyncClient:
         if not self._owned and self._client:
@@ -111,7 +113,10 @@ class Pool:
     def _make_client(self) -> httpx.AsyncClient:
         """Loading certificates and httpx's own modules blocks for tens of milliseconds."""
         limits = httpx.Limits(max_connections=None, keepalive_expiry=_KEEP_ALIVE)
-        context, mounts = tls_context(self._verify), {}
+        is_plain = all(url.scheme == "http" and not proxy_for(url) for url in self._servers)
+        unused = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # it trusts nobody, and loads nothing
+        context = unused if is_plain and self._verify is True else tls_context(self._verify)
+        mounts = {}
         for url in self._servers:
             if proxy := proxy_for(url):
                 self._proxies[url.host] = proxy[0]
@@ -119,18 +124,6 @@ class Pool:
                     *proxy, context, limits
                 )
         return httpx.AsyncClient(verify=context, limits=limits, mounts=mounts, trust_env=False)
-
-    def _take_cookies(
-        self, client: httpx.AsyncClient, response: httpx.Response, own: list[Cookie]
-    ) -> None:
-        """Out of the client's jar, from which they would go with another token's requests."""
-        for cookie in response.cookies.jar:
-            with suppress(KeyError):
-                client.cookies.jar.clear(cookie.domain, cookie.path, cookie.name)
-        for cookie in own:
-            client.cookies.jar.set_cookie(cookie)
-        if self._cookies is not None:
-            self._cookies.extract_cookies(response)
 
     def _explained(self, why: Exception, host: str) -> RedcapError | None:
         if isinstance(why, httpx.HTTPStatusError):

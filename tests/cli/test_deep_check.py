@@ -72,6 +72,13 @@ async def test_each_difference_is_noticed(redcap, sandbox, token, words):
     assert not [word for word in ("Person", "sixty", "id1x", "id7x") if word in repr(findings)]
 
 
+async def test_a_loss_that_happens_only_once_is_reported(redcap, sandbox, token):
+    await redcap.import_records(ROWS)
+    once = iter([True])
+    hook = dropping(lambda form: len(array(form, "records")) == 2 and next(once, False))
+    assert (await deep_check(tapped(sandbox, token, hook)[0]))[1][1].differences
+
+
 async def test_a_sound_server_agrees_and_is_only_read(redcap, sandbox, token):
     await redcap.import_records(people(MOST_RECORDS + 5))
     watched, tap = tapped(sandbox, token)

@@ -12,6 +12,7 @@ from tests.support import BASELINE, classic_project, field, tapped
     [
         ("Green | Black | Mint", {"Green": "Green", "Black": "Black", "Mint": "Mint"}),
         ("1, Either | or | 2, Neither", {"1": "Either | or", "2": "Neither"}),
+        ("1, A | c d, CD", {"1": "A", "c d": "CD"}),
         ("1, | 2, Two, or more", {"1": "1", "2": "Two, or more"}),
         ("1, One\\nOther", {"1": "One", "Other": "Other"}),
     ],

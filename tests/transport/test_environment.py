@@ -70,6 +70,9 @@ async def test_other_hosts_use_the_proxy_and_its_failure_names_it(listen, monkey
         ("192.0.2.7", "192.0.2.0/24", True),
         ("a.b.invalid", " *.b.invalid", True),
         ("a.invalid", "x,*", True),
+        ("a.invalid", "https://a.invalid/api/", True),
+        ("redcap.localhost", "", True),
+        ("[::ffff:127.0.0.1]", "", True),
     ],
 )
 def test_no_proxy(monkeypatch, host, exempt, is_direct):
@@ -130,6 +133,24 @@ async def test_no_cookie_crosses_tokens(respx_mock, own):
         await redcap.export_version()
         await redcap.with_token(TOKEN[::-1]).export_version()
     assert route.calls.last.request.headers.get("cookie") == ("sso=mine" if own else None)
+
+
+async def test_no_cookie_crosses_while_a_hook_waits_and_the_users_own_may_change(respx_mock):
+    cookies = [("set-cookie", "PHPSESSID=1"), ("set-cookie", "gateway=new")]
+    route = respx_mock.post(URL).respond(text="16.1.3", headers=cookies)
+
+    async def hook(response):
+        if route.call_count == 1:
+            await redcap.with_token(TOKEN[::-1]).export_version()
+
+    client = httpx.AsyncClient(event_hooks={"response": [hook]})
+    client.cookies.set("gateway", "old", domain="redcap.invalid", path="/api")
+    redcap = session(http_client=client)
+    await redcap.export_version()
+    assert [call.request.headers["cookie"] for call in route.calls] == [
+        "gateway=old",
+        "gateway=new",
+    ]
 
 
 async def test_a_clients_params_are_merged_and_the_sessions_timeout_applies(respx_mock):

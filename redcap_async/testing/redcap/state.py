@@ -253,7 +253,7 @@ def choices_in(text: str) -> dict[str, str]:
     for line in text.split("\n"):
         last = None
         for item in filter(str.strip, line.split("|")):
-            if coded := re.fullmatch(r"\s*([^\s,]+)\s*,(.*)", item, re.DOTALL):
+            if coded := re.fullmatch(r"\s*([^,]+?)\s*,(.*)", item, re.DOTALL):
                 choices[last := coded[1]] = coded[2]
             elif last:
                 choices[last] += f"|{item}"
