@@ -7,14 +7,16 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import bench, chart, tables
+from benchmarks import bench, chart, column_tables, tables
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
 def machine():
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("httpx", "orjson", "PyCap"))
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("httpx", "orjson", "pyarrow", "pandas", "PyCap")
+    )
     return (
         f"Measured on {os.cpu_count()} cores ({model[1] if model else platform.machine()}), "
         f"Linux, Python {platform.python_version()}, {libraries}.\n"
@@ -30,6 +32,8 @@ def main():
         sections = {
             "machine": machine(),
             "targets": tables.targets(running),
+            "columns": column_tables.columns(running),
+            "network": column_tables.network(running),
             "others": tables.others(running),
         }
         wall_times = tables.wall_times(running)

@@ -16,6 +16,7 @@ from benchmarks import study
 RECORDS, COLUMNS = 20_000, 200
 WIDE = {"records": 1_000, "columns": 3_000}
 SIMULATED = {"microseconds": 1000}
+NETWORK = {"round_trip": 50}
 
 
 class Samples(list):
@@ -36,6 +37,7 @@ class Spec:
     columns: int = COLUMNS
     microseconds: int = 0
     lag: bool = False
+    round_trip: int = 0
 
 
 class Bench:
@@ -51,7 +53,7 @@ class Bench:
                 if len(results := self._results.setdefault(spec, [])) == turn:
                     print(f"Run {turn + 1} of {spec}", file=sys.stderr)
                     argument = json.dumps([spec.job, *self._place, *astuple(spec)[1:]])
-                    command = [sys.executable, "-m", "benchmarks.jobs", argument]
+                    command = [sys.executable, "-m", "benchmarks.job_runner", argument]
                     results.append(json.loads(subprocess.check_output(command)))
         done = [self._results[spec] for spec in specs]
         return [{key: Samples(r[key] for r in results) for key in results[0]} for results in done]

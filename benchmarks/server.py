@@ -1,28 +1,50 @@
 """A replay server, run as its own process. The token says what it serves.
 
-A token is `<records>x<columns>x<microseconds a record>`, padded to 32 characters. A request holds
-one of four workers for that time, or for a share of it if it asks for the id column alone.
+A token is `<records>x<columns>x<microseconds a record>x<round trip in ms>`, padded to 32
+characters. A request holds one of four workers for that time, or for a share of it if it asks for
+the id column alone. With a round trip, all connections also share a link of 100 Mbit/s each way.
 """
 
 import asyncio
+import csv
 import functools
 import hashlib
+import io
 import re
 import sys
+from collections import Counter
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote_to_bytes
 
 import orjson
 
 from benchmarks import large, study
-from redcap_async.formats.csv import write_csv
+from redcap_async.testing.redcap.wire import csv_text
 
 WORKERS = 4
+BITS_A_SECOND = 100e6
 PART = re.compile(rb'name="([^"]+)"\r\n\r\n')
 
 
-def token(records, columns=200, microseconds=0):
-    return f"{records}x{columns}x{microseconds}".ljust(32, "_")
+def token(records, columns=200, microseconds=0, round_trip=0):
+    return f"{records}x{columns}x{microseconds}x{round_trip}".ljust(32, "_")
+
+
+def settings_of(form):
+    return map(int, form["token"].rstrip("_").split("x"))
+
+
+class Link:
+    """One direction of the simulated network."""
+
+    def __init__(self):
+        self._free_at = 0.0
+
+    async def carry(self, size, round_trip):
+        if round_trip:
+            now = asyncio.get_running_loop().time()
+            self._free_at = max(now, self._free_at) + 8 * size / BITS_A_SECOND
+            await asyncio.sleep(self._free_at - now + round_trip / 2000)
 
 
 def form_of(body):
@@ -42,56 +64,74 @@ class Replay:
         self._workers = asyncio.Semaphore(WORKERS)
         self._received = []
         self._upload = ""
+        self._up, self._down = Link(), Link()
+        self._traffic = Counter()
 
     @functools.cache  # noqa: B019  (there is one Replay, and it lives as long as the process)
     def lines(self, columns):
         return (self._folder / f"{columns}.jsonl").read_bytes().splitlines()
 
     @functools.cache  # noqa: B019
+    def csv_lines(self, columns):
+        """The header, and each line from its first comma."""
+        rows = list(map(orjson.loads, self.lines(columns)))
+        header, *lines = csv_text([rows[0], *map(dict.values, rows)]).encode().splitlines(True)
+        return header, [line[line.index(b",") :] for line in lines]
+
+    def as_csv(self, ids, columns):
+        header, lines = self.csv_lines(columns)
+        return header + b"".join([b"%d%s" % (n, lines[(n - 1) % len(lines)]) for n in ids])
+
+    @functools.cache  # noqa: B019
     def whole(self, records, columns, kind):
         if kind == "ids":
             return orjson.dumps([{"record_id": str(n + 1)} for n in range(records)])
-        lines = study.stretched(self.lines(columns), records)
         if kind == "json":
-            return b"[%s]" % b",".join(lines)
-        rows = list(map(orjson.loads, lines))
-        return write_csv([rows[0], *(row.values() for row in rows)]).encode()
+            return b"[%s]" % b",".join(study.stretched(self.lines(columns), records))
+        return self.as_csv(range(1, records + 1), columns)
 
     def answer(self, form):
         """The body, and how many records' worth of work it is."""
-        records, columns, _ = map(int, form["token"].rstrip("_").split("x"))
+        records, columns, *_ = settings_of(form)
+        repeats = not records  # the project that starts empty has a repeating instrument
         if form["content"] == "metadata":
-            return orjson.dumps(study.metadata(columns)), 0
+            return orjson.dumps(study.metadata(columns) + [study.DOSE] * repeats), 0
         if form["content"] == "project":
-            flags = ("is_longitudinal", "has_repeating_instruments_or_events")
-            return orjson.dumps({"project_id": records, **dict.fromkeys(flags, 0)}), 0
+            flags = {"is_longitudinal": 0, "has_repeating_instruments_or_events": int(repeats)}
+            return orjson.dumps({"project_id": records, **flags}), 0
+        if form["content"] == "repeatingFormsEvents":
+            return orjson.dumps([{"form_name": study.DOSE["form_name"]}]), 0
         if form["content"] == "received":
-            return self._digest_received().encode(), 0
+            return self._digest_received(dict).encode(), 0
+        if form["content"] == "received_numbers":
+            return self._digest_received(study.without_point_zero).encode(), 0
         if form["content"] != "record":
             return b'{"error":"You cannot export form/event mappings for classic projects"}', 0
         if data := form.get("data"):
-            self._received.append(data)
+            self._received.append((form["format"], data))
             if form["returnContent"] == "count":
-                count = data.count(b"record_id")
+                count = data.count(b"record_id" if form["format"] == "json" else b"%0A")
+                count -= form["format"] == "csv"
                 return b'{"count":%d}' % count, count
-            ids = re.findall(rb'\{"record_id":("\d+")', data)
+            ids = re.findall(rb'(?:\n|\{"record_id":)("\d+")', data)
             return b"[%s]" % b",".join(ids), len(ids)
         if ids := [int(value) for name, value in form.items() if name.startswith("records[")]:
+            if "fields[0]" in form and "fields[1]" not in form and "forms[0]" not in form:
+                return orjson.dumps([{"record_id": str(n)} for n in ids]), len(ids) / columns
+            if form["format"] == "csv":
+                return self.as_csv(ids, columns), len(ids)
             lines = self.lines(columns)
             return b"[%s]" % b",".join(study.renumbered(lines, n) for n in ids), len(ids)
         if "fields[0]" in form and "fields[1]" not in form:
             return self.whole(records, columns, "ids"), records / columns
         return self.whole(records, columns, form["format"]), records
 
-    def _digest_received(self):
+    def _digest_received(self, spell):
         if self._upload:
             digest, self._upload = self._upload, ""
             return digest
         bodies, self._received = self._received, []
-        texts = (
-            b if b.startswith(b"[") else unquote_to_bytes(b.replace(b"+", b" ")) for b in bodies
-        )
-        return study.stored_digest(row for text in texts for row in orjson.loads(text))
+        return study.stored_digest(spell(row) for body in bodies for row in rows_in(*body))
 
     async def serve(self, reader, writer):
         try:
@@ -112,12 +152,25 @@ class Replay:
         if form["content"] == "file":
             kind = 'application/octet-stream; name="scan.bin"'
             return await send(writer, large.attachment_blocks(), large.ATTACHMENT_SIZE, kind)
+        if form["content"] == "traffic":
+            body, self._traffic = orjson.dumps(self._traffic), Counter()
+            return await send(writer, [body], len(body))
+        _, _, microseconds, round_trip = settings_of(form)
+        await self._up.carry(size, round_trip)
         async with self._workers:
             start = asyncio.get_running_loop().time()
             body, work = self.answer(form)
-            seconds = work * int(form["token"].rstrip("_").split("x")[2]) / 1e6
+            seconds = work * microseconds / 1e6
             await asyncio.sleep(max(0, start + seconds - asyncio.get_running_loop().time()))
+        self._traffic.update(requests=1, megabytes=(size + len(body)) / 1e6)
+        await self._down.carry(len(body), round_trip)
         return await send(writer, [body], len(body))
+
+
+def rows_in(kind, data):
+    if not data.startswith((b"[", b"record_id,")):
+        data = unquote_to_bytes(data.replace(b"+", b" "))
+    return orjson.loads(data) if kind == "json" else csv.DictReader(io.StringIO(data.decode()))
 
 
 async def hash_upload(reader, size):

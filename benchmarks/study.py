@@ -19,6 +19,9 @@ KINDS = [
 ]
 
 
+DOSE = {"field_name": "dose", "form_name": "doses", "field_type": "text"}
+
+
 def metadata(columns):
     """With the form's status column, an export has `columns` columns."""
     kinds = [KINDS[-1], *(KINDS[n % len(KINDS)] for n in range(columns - 2))]
@@ -75,3 +78,7 @@ def stored_digest(rows):
     """Of what an import would store: blanks and the order of rows do not count."""
     filled = (orjson.dumps({name: value for name, value in row.items() if value}) for row in rows)
     return str(sum(int.from_bytes(hashlib.sha256(line).digest()) for line in filled))
+
+
+def without_point_zero(row):
+    return {name: value.removesuffix(".0") for name, value in row.items()}

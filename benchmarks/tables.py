@@ -26,23 +26,29 @@ def wall_times(bench):
     }
 
 
-def targets(bench):
-    rows = []
+class Targets(list):
+    """The rows of a table of targets."""
 
-    def add(measure, ours, theirs, result, target, met):
-        rows.append((measure, ours, theirs, result, target, "met" if met else "**missed**"))
+    def add(self, measure, ours, theirs, result, target, met):
+        self.append((measure, ours, theirs, result, target, "met" if met else "**missed**"))
 
-    def times(measure, ours, theirs, target):
+    def times(self, measure, ours, theirs, target):
+        """The ratio is how many times less ours is."""
         ratio = theirs.median / ours.median
-        add(
-            measure,
-            ours.show("s"),
-            theirs.show("s"),
-            f"{ratio:.2f}x",
-            f"{target}x",
-            ratio >= target,
-        )
+        shown = f"{ratio:.2f}x", f"{target:.2g}x"
+        self.add(measure, ours.show("s"), theirs.show("s"), *shown, ratio >= target)
 
+    def under(self, measure, samples, unit, limit, digits=0):
+        shown = samples.show(unit, digits)
+        self.add(measure, shown, "", "", f"under {limit} {unit}", samples.median < limit)
+
+    def markdown(self):
+        return markdown(("Measure", "redcap-async", "Compared with", "Ratio", "Target", ""), self)
+
+
+def targets(bench):
+    rows = Targets()
+    add, times = rows.add, rows.times
     walls = wall_times(bench)
     times("Wall time, validated import (simulated)", *walls["Validated import"][:2], 5)
     times("Wall time, export (simulated)", *walls["Export"][:2], 3.3)
@@ -78,7 +84,6 @@ def targets(bench):
     for name, job in (
         ("export", "our_export"),
         ("import", "our_import"),
-        ("CSV import", "our_file_import"),
     ):
         lag = bench(Spec(job, lag=True), runs=FEW)[0]["lag"]
         add(
@@ -94,7 +99,7 @@ def targets(bench):
     ):
         memory = bench(Spec(job), runs=1)[0]["memory"]
         add(f"Memory, {name}", memory.show("MB", 0), "", "", "under 100 MB", max(memory) < 100)
-    return markdown(("Measure", "redcap-async", "PyCap 2.7", "Ratio", "Target", ""), rows)
+    return rows.markdown()
 
 
 def others(bench):
@@ -110,7 +115,6 @@ def others(bench):
         for name, (ours, _, threads) in wall_times(bench).items()
     ]
     for name, specs in {
-        "`export_table`; PyCap's data frame": (Spec("our_table"), Spec("pycap_frame")),
         "Export, 1,000 x 3,000": (Spec("our_export", **WIDE), Spec("pycap_export", **WIDE)),
         "Validated import, 1,000 x 3,000": (
             Spec("our_import", **WIDE),
@@ -119,11 +123,7 @@ def others(bench):
     }.items():
         rows.append((name, *map(cost, bench(*specs, runs=FEW))))
     for name, spec in {
-        "Validated import of a CSV file, 20,000": Spec("our_file_import"),
-        "Validated import of a CSV file, 200,000": Spec("our_file_import", LARGE),
         "Validated import of a workbook, 5,000": Spec("our_workbook_import", 5_000),
-        "Parquet download, 20,000": Spec("our_parquet"),
-        "Parquet download, 200,000": Spec("our_parquet", LARGE),
     }.items():
         rows.append((name, cost(bench(spec, runs=1)[0]), ""))
     for name, job in (("CSV parsing", "parse_csv"), ("ODM parsing", "parse_odm")):

@@ -34,6 +34,7 @@ from redcap_async.errors import (
 )
 from redcap_async.exports.selection import ExportOptions
 from redcap_async.files.readers.record_files import read_odm, read_records
+from redcap_async.files.writers.dataframes import to_dataframe
 from redcap_async.formats.odm import OdmEntry, OdmItem
 from redcap_async.openclinica import AsyncOpenClinica
 from redcap_async.projects.project_run import export_projects
@@ -80,4 +81,5 @@ __all__ = [
     "export_projects",
     "read_odm",
     "read_records",
+    "to_dataframe",
 ]

@@ -25,6 +25,7 @@ RedcapError
 └── JobIncompleteError
 """
 
+import importlib.util
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -216,6 +217,11 @@ def some(items: Sequence[object], most: int = 10) -> str:
     return ", ".join(map(str, items[:most])) + f" and {len(items) - most:,} more" * (
         len(items) > most
     )
+
+
+def has_arrow() -> bool:
+    """Without loading it."""
+    return importlib.util.find_spec("pyarrow") is not None
 
 
 @contextmanager

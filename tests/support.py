@@ -3,6 +3,7 @@
 import csv
 import email
 import email.policy
+import io
 import json
 import os
 import shutil
@@ -11,6 +12,7 @@ from urllib.parse import parse_qsl
 
 import httpx
 import pytest
+from hypothesis import strategies as st
 
 from redcap_async import AsyncRedcap, RetryPolicy
 
@@ -28,6 +30,7 @@ needs_php = pytest.mark.skipif(not shutil.which("php") and not IN_CI, reason="PH
 URL = "https://redcap.invalid/api/"
 TOKEN = "0123456789ABCDEF0123456789ABCDEF"
 NO_WAIT = RetryPolicy(attempts=4, initial_wait=0, max_wait=0)
+KEYS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
 BASELINE = {"redcap_event_name": "baseline_arm_1"}
 WITH_EXPORTS = [
     *("clinical-trial", "dag", "decimal-comma-and-dot", "repeating-sparse", "invalid-values"),
@@ -35,6 +38,10 @@ WITH_EXPORTS = [
     *("super-wide", "repeating-events"),
 ]
 VALID = [name for name in WITH_EXPORTS if name != "invalid-values"]
+
+
+_BITS = [*"a 1\"'\\,;\n\r\t=-é日", "\r\n", '\\"', "NA", "\ufeff", "\u2028"]
+AWKWARD_TEXT = st.lists(st.sampled_from(_BITS), max_size=4).map("".join)
 
 
 def session(url=URL, token=TOKEN, **options):
@@ -64,6 +71,15 @@ def is_import(form):
     return form.get("content") == "record" and "data" in form
 
 
+def sent_rows(form):
+    """A CSV's blanks are left out where they mean nothing, as they are from JSON."""
+    if form["format"] == "json":
+        return json.loads(form["data"])
+    rows = csv.DictReader(io.StringIO(form["data"], newline=""))
+    erases = form["overwriteBehavior"] == "overwrite"
+    return [{k: v for k, v in row.items() if v or erases or k in KEYS} for row in rows]
+
+
 def is_batch(form):
     """An export of named records that is not just the id list."""
     only_ids = len(array(form, "fields")) == 1 and not array(form, "forms")
@@ -89,7 +105,7 @@ class Tap(httpx.AsyncBaseTransport):
 
     @property
     def imports(self):
-        return [json.loads(form["data"]) for form in self.forms if is_import(form)]
+        return [sent_rows(form) for form in self.forms if is_import(form)]
 
     @property
     def batches(self):

@@ -217,4 +217,4 @@ async def test_resume_continues_the_latest_run_only(sandbox, tmp_path, finished,
     before = sandbox.traffic.requests
     report = await ra.export_projects(sessions, tmp_path, resume=True)
     assert [len(read_csv(done.path)) for done in report.exported.values()] == [2] * 5
-    assert sandbox.traffic.requests - before == finished + 4 * (5 - finished)
+    assert sandbox.traffic.requests - before == finished + 5 * (5 - finished)

@@ -55,6 +55,13 @@ async def is_longitudinal(api: Api) -> bool | None:
     return _flag(await _info(api), "is_longitudinal")
 
 
+async def events_by_form(api: Api) -> dict[str, list[str]] | None:
+    events: dict[str, list[str]] = {}
+    for row in await api.rows_if_allowed(reading("formEventMapping")) or ():
+        events.setdefault(row["form"], []).append(row["unique_event_name"])
+    return events or None
+
+
 async def next_record_name(api: Api) -> str:
     return await api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
 

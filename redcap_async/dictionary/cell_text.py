@@ -35,10 +35,8 @@ class CellText:
         """None leaves the cell out. A TypeError says why the row must be rejected."""
         options, column = self._options, self._columns.get(name)
         if isinstance(value, str):
-            is_na = options.na_values and not options.na_values.isdisjoint(
-                (value.strip(), without_decimals(value.strip()))  # pandas writes -99 as -99.0
-            )
-            return "" if is_na and not isinstance(value, QuotedNa) else str.__str__(value)
+            is_na = options.na_values and self.is_na(value) and not isinstance(value, QuotedNa)
+            return "" if is_na else str.__str__(value)
         if isinstance(value, BareNa):
             return self._bare_na(name, column)
         if isinstance(value, Unreadable | Covered):
@@ -57,6 +55,10 @@ class CellText:
         if isinstance(value, Formatted) and value.is_percent and text != value.shown:
             self.percentages[name] = None
         return text
+
+    def is_na(self, text: str) -> bool:
+        blanks, text = self._options.na_values or (), text.strip()
+        return text in blanks or without_decimals(text) in blanks  # pandas writes -99 as -99.0
 
     def of_id(self, value: object, name: str) -> str:
         column = self._columns.get(name)

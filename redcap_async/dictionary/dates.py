@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import date, datetime
 
+from redcap_async.dictionary.chunk import Plain
 from redcap_async.dictionary.fields import Column
 from redcap_async.dictionary.rules import BadValueError, Rule, matcher_of_all, read_clock
 from redcap_async.dictionary.values import DateFormat, format_date
@@ -48,6 +49,8 @@ class DateRule(Rule):
         self._all_iso = matcher_of_all(_ISO_DAY + _ISO_CLOCKS[precision])
         self._orders: set[str] = set() if date_format == "YMD" else {date_format}
         self._bounds = _bound(column.minimum) or "0000", (_bound(column.maximum) or "9999") + "~"
+        if date_format == "YMD" and self._bounds == ("0000", "9999~"):
+            self.plain = Plain(r"[1-9]\d{3}-\d\d-\d\d" + _ISO_CLOCKS[precision], precision)
 
     def doubtful(self, values: set[str]) -> Iterable[str]:
         if self._format != "YMD":

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from redcap_async.dictionary.chunk import Chunk
-from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
+from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
 
 
 class Duplicates:
@@ -23,15 +23,17 @@ class Duplicates:
         return bool(self._repeats)
 
     def note(self, chunk: Chunk) -> None:
-        for key in map(hash, map(self._key, chunk.rows)):
+        for key in map(hash, self._keys(chunk)):
             if key in self._seen:
                 self._repeats[key] = self._repeats.get(key, 1) + 1
             self._seen.add(key)
 
     def conflicts(self, chunk: Chunk) -> Iterator[tuple[int, str, int]]:
         """The row's index, the column, and the number of the row that it contradicts."""
-        for index, row in enumerate(chunk.rows):
-            key = self._key(row)
+        keys = list(self._keys(chunk))
+        if self._repeats.keys().isdisjoint(map(hash, keys)):
+            return
+        for index, (key, row) in enumerate(zip(keys, chunk.rows, strict=True)):
             if hash(key) not in self._repeats or not key[0] or key[3] == "new":
                 continue
             earlier = self._values.setdefault(key, {})
@@ -47,10 +49,13 @@ class Duplicates:
     def clear(self) -> None:
         self._seen, self._repeats, self._values = set(), {}, {}
 
-    def _key(self, row: Row) -> tuple[str, ...]:
-        get = row.get
-        instrument, instance = get(INSTRUMENT, ""), get(INSTANCE, "")
-        if instance == "1" and not instrument:  # an event's first instance needs no number
-            instance = ""
-        key = get(self._id, "").lower(), get(EVENT, "") * self._events, instrument, instance
-        return (*key, next(reversed(row))) if self._eav else key
+    def _keys(self, chunk: Chunk) -> Iterator[tuple[str, ...]]:
+        instruments = chunk.cells(INSTRUMENT)
+        instances = [
+            "" if instance == "1" and not instrument else instance  # the first needs no number
+            for instrument, instance in zip(instruments, chunk.cells(INSTANCE), strict=True)
+        ]
+        events = chunk.cells(EVENT) if self._events else [""] * len(instances)
+        fields = [[next(reversed(row)) for row in chunk.rows]] if self._eav else []
+        ids = map(str.lower, chunk.cells(self._id))
+        return zip(ids, events, instruments, instances, *fields, strict=True)

@@ -33,6 +33,7 @@ class Column:
     minimum: str = ""
     maximum: str = ""
     importable: bool = True
+    is_identifier: bool = False
     choice_code: str = ""
     choice_label: str = ""
     """These two are of a checkbox's column."""
@@ -105,7 +106,9 @@ class Dictionary:
     def _columns_of(self, row: Mapping[str, str], form: str) -> list[Column]:
         name, kind = row["field_name"], row.get("field_type", "text")
         label, annotation = row.get("field_label", ""), row.get("field_annotation", "")
-        listed = parse_choices(row.get("select_choices_or_calculations", ""))
+        has_list = kind in ("radio", "dropdown", "checkbox")
+        listed = parse_choices(row.get("select_choices_or_calculations", "")) if has_list else {}
+        is_identifier = row.get("identifier", "").strip().lower() in ("y", "yes", "1")
         if kind == "descriptive":
             return []
         if kind == "checkbox":
@@ -127,6 +130,7 @@ class Dictionary:
                     ticks,
                     choice_label=labels.get(code, code),
                     choice_code=code,
+                    is_identifier=is_identifier,
                 )
                 for column, code in names.items()
             ]
@@ -143,6 +147,7 @@ class Dictionary:
             row.get("text_validation_min", ""),
             row.get("text_validation_max", ""),
             importable=kind not in ("calc", "file") and not _COMPUTED.search(annotation),
+            is_identifier=is_identifier,
         )
         return [column]
 

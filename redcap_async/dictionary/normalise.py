@@ -9,7 +9,7 @@ from itertools import compress
 from typing import Any
 
 from redcap_async.dictionary.cell_text import CellText
-from redcap_async.dictionary.chunk import Chunk
+from redcap_async.dictionary.chunk import Chunk, RowChunk
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import checkbox_column
 from redcap_async.dictionary.headers import Headers, clean_name
@@ -70,7 +70,35 @@ class Normaliser:
             self.has_no_ids = True
         self._is_first = False
         is_uniform = self._given is shape and not (self._options.eav or self._has_gaps)
-        return Chunk(numbers, kept, uniform=is_uniform, originals=rows)
+        return RowChunk(numbers, kept, uniform=is_uniform, originals=rows)
+
+    def key_columns(self, number: int, given: list[str]) -> dict[str, str] | None:
+        """Of a table with this header: each key's name there, to its own. None if it has no id."""
+        self._learn(number, given)
+        names = dict(zip(self._names or given, given, strict=True))
+        return {names[key]: key for key in self._keys} if self.id_field in names else None
+
+    def are_clean(self, key: str, values: Sequence[str]) -> bool:
+        """Whether these cells of a key column would pass through unchanged, and without remark."""
+        if any(map(self.cells.is_na, values if self._options.na_values else ())):
+            return False
+        if key != self.id_field:
+            return all(_clean_key(key, value) == value for value in set(values))
+        is_trimmed = all(values) and list(map(str.strip, values)) == values
+        return is_trimmed and self._headings.isdisjoint(map(str.lower, values))
+
+    def column_chunk(self, numbers: Sequence[int], table: Any, fingerprint: int) -> Chunk:
+        """For a table whose keys `are_clean`, under the header that `key_columns` was given."""
+        from redcap_async.dictionary.column_chunk import ColumnChunk
+        from redcap_async.formats.columns import in_one_piece
+
+        columns = zip(self._names or self._given, table.columns, strict=True)
+        cells = {name: in_one_piece(own) for name, own in columns if name not in self._dropped}
+        chunk = ColumnChunk(numbers, table, cells, fingerprint)
+        for name in chunk.names if self._options.na_values else ():
+            if blanks := dict.fromkeys(filter(self.cells.is_na, chunk.distinct(name)), ""):
+                chunk.rewrite(name, blanks)
+        return chunk
 
     def id_in(self, row: Any) -> str:
         """Of a row that may be anything. Blank if there is none."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 
+from redcap_async.dictionary.chunk import Plain
 from redcap_async.dictionary.fields import Column
 from redcap_async.dictionary.values import format_number
 
@@ -47,6 +48,8 @@ class Rule:
 
     unsure: frozenset[str] = frozenset()
     """The first values met whose meaning depends on the rest of the column."""
+    plain: Plain | None = None
+    """Values that it accepts, and that it need not be shown."""
 
     def doubtful(self, values: set[str]) -> Iterable[str]:
         """Those that need `convert`. This is the hot path."""
@@ -141,6 +144,12 @@ class NumberRule(PatternRule):
                 f"a number like 12{self._mark}5",
             )
         self._all_accepted = matcher_of_all(self._pattern)
+        is_watched = decimal_comma or self._bounds != (float("-inf"), float("inf"))
+        if not is_watched:
+            # Arrow's patterns have no look-ahead, so exponents are left to Python.
+            is_free = self._validation in ("number", "number_comma_decimal")
+            kind = self._validation * (self._validation in ("integer", "number"))
+            self.plain = Plain(rf"-?\d+(?:{mark}\d+)?" if is_free else self._pattern, kind)
 
     def doubtful(self, values: set[str]) -> Iterable[str]:
         if self._file_uses_comma and self._validation != "integer":

@@ -1,9 +1,9 @@
 """Checks rows against a project's design, a column at a time."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import repeat
 
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.dates import DateRule, date_precision
@@ -60,14 +60,13 @@ class Validator:
         )
 
     def check(self, chunk: Chunk) -> None:
-        columns = _by_column(chunk)
-        for name in [name for name in columns if name not in self._rules]:
+        for name in [name for name in chunk.names if name not in self._rules]:
             self._meet(name, chunk)
-        self._check_ids(chunk, columns.get(self._id, ()))
-        for name, cells in columns.items():
+        self._check_ids(chunk)
+        for name in chunk.names:
             if rule := self._rules.get(name):
-                self._check_values(chunk, name, cells, rule)
-        self._check_keys(chunk, columns)
+                self._check_values(chunk, name, rule)
+        self._check_keys(chunk)
         self._duplicates.note(chunk)
 
     def settle(self) -> None:
@@ -98,8 +97,10 @@ class Validator:
     def respell(self, chunk: Chunk) -> None:
         """For a second reading of checked rows: only the rewriting, where there was any."""
         for name, rule in self._respelled.items():
-            cells = [row.get(name, "") for row in chunk.rows]
-            _rewrite(chunk, name, cells, self._convert(rule, set(cells) - self._blank)[0])
+            if name in chunk.names and (
+                good := self._convert(rule, self._values(chunk, name, rule))[0]
+            ):
+                chunk.rewrite(name, good)
         self._leave_out_zeros(chunk)
 
     def _meet(self, name: str, chunk: Chunk) -> None:
@@ -108,8 +109,7 @@ class Validator:
         if name in (*ROW_KEYS, DAG) or dictionary.is_read_only(name):
             return
         if not (column := dictionary.columns.get(name)):
-            index = next(i for i, row in enumerate(chunk.rows) if name in row)
-            self._reject(chunk, index, name, self._unknown(name))
+            self._reject(chunk, chunk.first_with(name), name, self._unknown(name))
             self.fatal = True
         elif precision := date_precision(column.validation):
             self._rules[name] = DateRule(column, precision, self._date_format)
@@ -132,29 +132,41 @@ class Validator:
             "Rename the column, or leave it out with ignore_columns=."
         )
 
-    def _check_ids(self, chunk: Chunk, ids: Sequence[str]) -> None:
+    def _check_ids(self, chunk: Chunk) -> None:
         is_text = self._from_text_file and not self._rules.get(self._id)
-        for index, record in enumerate(ids):
+        for index, record in enumerate(chunk.cells(self._id)):
+            if record.isdecimal():
+                continue
             if message := stray_id(record, from_text_file=is_text):
                 self._reject(chunk, index, self._id, message)
             if message := damaged_id(record, from_text_file=self._from_text_file):
                 self._reject(chunk, index, self._id, message)
                 self.fatal = True
 
-    def _check_values(self, chunk: Chunk, name: str, cells: Sequence[str], rule: Rule) -> None:
-        values = set(cells)
+    def _values(self, chunk: Chunk, name: str, rule: Rule) -> set[str]:
+        """Those that the rule must see."""
+        plain = rule.plain
+        # Such a number is valid, but earns a warning.
+        if plain and any(re.fullmatch(plain.pattern, code) for code in self._near_codes):
+            plain = None
+        values = chunk.distinct(name, plain)
         values -= self._blank
+        return values
+
+    def _check_values(self, chunk: Chunk, name: str, rule: Rule) -> None:
+        values = self._values(chunk, name, rule)
         doubtful = rule.doubtful(values)
         if name not in self._ambiguous and (unsure := rule.unsure):
-            index = next(i for i, cell in enumerate(cells) if cell in unsure)
+            index = next(i for i, cell in enumerate(chunk.cells(name)) if cell in unsure)
             self._ambiguous[name] = self._rejection(chunk, index, name, "")
         if doubtful:
             good, bad = self._convert(rule, doubtful)
-            for index in [i for i, cell in enumerate(cells) if cell in bad] if bad else ():
-                self._reject(chunk, index, name, bad[cells[index]])
+            for index, cell in enumerate(chunk.cells(name) if bad else ()):
+                if cell in bad:
+                    self._reject(chunk, index, name, bad[cell])
             if good:
                 self._respelled[name] = rule
-                _rewrite(chunk, name, cells, good)
+                chunk.rewrite(name, good)
             values = {good.get(value, value) for value in values - bad.keys()} - self._blank
         if not self._near_codes.isdisjoint(values):
             self.like_codes[name] = None
@@ -177,13 +189,12 @@ class Validator:
                     good[value] = converted
         return good, bad
 
-    def _check_keys(self, chunk: Chunk, columns: dict[str, Sequence[str]]) -> None:
+    def _check_keys(self, chunk: Chunk) -> None:
         design = self._design
-        if not (design.longitudinal or design.repeating or columns.keys() & set(ROW_KEYS)):
+        if not (design.longitudinal or design.repeating or set(ROW_KEYS) & set(chunk.names)):
             return
         places: dict[tuple[str, ...], list[int]] = {}
-        keys = (columns.get(key, repeat("", len(chunk.rows))) for key in ROW_KEYS)
-        for index, place in enumerate(zip(*keys, strict=True)):
+        for index, place in enumerate(zip(*map(chunk.cells, ROW_KEYS), strict=True)):
             places.setdefault(place, []).append(index)
         sound: dict[tuple[str, str], list[int]] = {}
         for (event, instrument, instance), indexes in places.items():
@@ -194,7 +205,7 @@ class Validator:
             if not problems:
                 sound.setdefault((event, instrument), []).extend(indexes)
         known = self._dictionary.columns
-        given = [known[name] for name in columns if name in known and name != self._id]
+        given = [known[name] for name in chunk.names if name in known and name != self._id]
         for place, indexes in sound.items():
             self._check_forms(
                 chunk, [column for column in given if column.importable], indexes, place
@@ -207,47 +218,37 @@ class Validator:
         messages = {
             form: misplaced(self._design, *place, form) for form in {c.form for c in columns}
         }
-        for column in columns:
-            if not (message := messages[column.form]):
-                continue
-            for index in indexes:
-                value = chunk.rows[index].get(column.name, "")
-                if value == "0" and column.kind == "checkbox":
-                    self._stray_zeros.setdefault(place, set()).add(column.name)
-                # Real exports put a status of 0 where the form is not, and REDCap takes it back.
-                elif value and not (value == "0" and column.kind == "status"):
-                    self._reject(chunk, index, column.name, message)
+        strays = {column.name: column for column in columns if messages[column.form]}
+        for name, index, value in chunk.filled(list(strays), indexes):
+            column = strays[name]
+            if value == "0" and column.kind == "checkbox":
+                self._stray_zeros.setdefault(place, set()).add(name)
+            # Real exports put a status of 0 where the form is not, and REDCap takes it back.
+            elif not (value == "0" and column.kind == "status"):
+                self._reject(chunk, index, name, str(messages[column.form]))
 
     def _leave_out_zeros(self, chunk: Chunk) -> None:
         """An unticked box says nothing where its form is not, and REDCap refuses it there."""
-        for index, row in enumerate(chunk.rows if self._stray_zeros else ()):
-            for name in self._stray_zeros.get((row.get(EVENT, ""), row.get(INSTRUMENT, "")), ()):
-                if row.get(name) == "0":
-                    del chunk.own(index)[name]
+        if not self._stray_zeros:
+            return
+        places = list(zip(chunk.cells(EVENT), chunk.cells(INSTRUMENT), strict=True))
+        zeros: dict[str, list[int]] = {}
+        for place, names in self._stray_zeros.items():
+            indexes = [index for index, own in enumerate(places) if own == place]
+            for name, index, value in chunk.filled(list(names.intersection(chunk.names)), indexes):
+                if value == "0":
+                    zeros.setdefault(name, []).append(index)
+        for name, indexes in zeros.items():
+            chunk.leave_out(name, indexes)
 
     def _reject(self, chunk: Chunk, index: int, name: str, message: str) -> None:
         self.rejected.append(self._rejection(chunk, index, name, message))
 
     def _rejection(self, chunk: Chunk, index: int, name: str, message: str) -> Rejection:
-        row = chunk.rows[index]
         return Rejection(
-            record=row.get(self._id, ""),
+            record=chunk.cell(index, self._id),
             field=name,
-            value=row.get(name, ""),
+            value=chunk.cell(index, name),
             message=message,
             row=chunk.numbers[index],
         )
-
-
-def _by_column(chunk: Chunk) -> dict[str, Sequence[str]]:
-    rows = chunk.rows
-    if chunk.uniform:
-        return dict(zip(rows[0], zip(*map(dict.values, rows), strict=True), strict=True))
-    names = list(dict.fromkeys(name for row in rows for name in row))
-    return {name: [row.get(name, "") for row in rows] for name in names}
-
-
-def _rewrite(chunk: Chunk, name: str, cells: Sequence[str], spellings: dict[str, str]) -> None:
-    for index, cell in enumerate(cells if spellings else ()):
-        if cell in spellings:
-            chunk.own(index)[name] = spellings[cell]

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 _ONE_TYPE = (
-    "A method has one return type here. For a data frame use export_table, and for CSV or XML use "
-    "download_records."
+    "A method has one return type here. For a data frame use export_dataframe, and for CSV or XML "
+    "use download_records."
 )
 _REPLACED = {
     "format_type": _ONE_TYPE,

@@ -13,6 +13,7 @@ from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.reports import Download
 
 if TYPE_CHECKING:
+    import pandas
     import pyarrow
 
 
@@ -53,6 +54,13 @@ class RecordExports(Endpoints):
         """
         target = destinations.Target(None, Selection.of(options), on_misfit=on_misfit)
         return await destinations.to_table(self._api, target)
+
+    async def export_dataframe(
+        self, *, on_misfit: OnMisfit = "text", **options: Unpack[ExportOptions]
+    ) -> "pandas.DataFrame":
+        """`export_table` as a pandas frame, with nullable integers and booleans."""
+        target = destinations.Target(None, Selection.of(options), on_misfit=on_misfit)
+        return await destinations.to_frame(self._api, target)
 
     async def export_tables(
         self, *, on_misfit: OnMisfit = "text", **options: Unpack[ExportOptions]

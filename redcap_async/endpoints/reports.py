@@ -2,15 +2,21 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, aclosing
-from typing import Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
 from redcap_async.arguments import Name, check_keywords, name_of, one_of
 from redcap_async.bulk.streams import Stream
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.exports.csv_reports import csv_report
-from redcap_async.exports.selection import Delimiter, RawOrLabel, delimiter_of, is_label
+from redcap_async.exports.destinations import Target, rows_to_table
+from redcap_async.exports.selection import Delimiter, RawOrLabel, Selection, delimiter_of, is_label
+from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import reading
+from redcap_async.transport.tasks import load
+
+if TYPE_CHECKING:
+    import pyarrow
 
 
 class ReportOptions(TypedDict, total=False):
@@ -28,6 +34,21 @@ class Reports(Endpoints):
         """A report's rows, in one request. Needs API Export."""
         async with self.stream_report(report_id, **options) as rows:
             return [row async for row in rows]
+
+    async def export_report_table(
+        self,
+        report_id: Name,
+        *,
+        raw_or_label: RawOrLabel = "raw",
+        on_misfit: OnMisfit = "text",
+    ) -> "pyarrow.Table":
+        """A report as a typed Arrow table, as `export_table` gives. Needs API Export.
+
+        A report with no rows has no columns either, since REDCap does not name them.
+        """
+        target = Target(None, Selection.of({"raw_or_label": raw_or_label}), on_misfit=on_misfit)
+        await load("redcap_async.files.writers.tables")
+        return await rows_to_table(self._api, await self.export_report(report_id), target)
 
     def stream_report(
         self, report_id: Name, **options: Unpack[ReportOptions]

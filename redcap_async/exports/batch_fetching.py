@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import anyio
+from anyio import to_thread
 
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.size_limit import SizeLimit
 from redcap_async.errors import BadReplyError, RedcapError
+from redcap_async.exports.csv_trust import CsvTrust, guarded_records
 from redcap_async.exports.export_account import (
     Account,
     Found,
@@ -19,7 +22,7 @@ from redcap_async.exports.export_requests import Requests
 from redcap_async.exports.form_by_form import fetch_by_form
 from redcap_async.exports.id_listing import Lister
 from redcap_async.formats.base import Row
-from redcap_async.formats.csv import CsvParser
+from redcap_async.formats.csv import CsvParser, may_have_guarded_cells
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api, refuse_empty
 from redcap_async.transport.attempt_failure import Cause, Failure
@@ -36,6 +39,15 @@ class _Pending:
     causes: tuple[Cause, ...] = ()
 
 
+@dataclass(frozen=True, repr=False)
+class _Arrived:
+    found: Found
+    as_json: Sequence[str] = ()
+    """Records that CSV may have altered, and that must be fetched again."""
+    table: Any = None
+    """In place of `found`, where the reply has exactly the rows that were listed."""
+
+
 class Fetcher:
     def __init__(
         self,
@@ -45,6 +57,8 @@ class Fetcher:
         account: Account,
         limit: SizeLimit,
         meter: Meter,
+        *,
+        as_columns: bool,
     ) -> None:
         self._api = api
         self._requests = requests
@@ -52,18 +66,28 @@ class Fetcher:
         self._account = account
         self._limit = limit
         self._meter = meter
+        self._as_columns = as_columns
+        self._csv = CsvTrust(api, requests, wanted=as_columns or requests.selection.wire == "csv")
 
-    async def fetch(self, ids: list[str], turn: anyio.Event) -> tuple[list[str], Found]:
+    async def fetch(self, ids: list[str], turn: anyio.Event) -> tuple[list[str], Found | Any]:
+        """The batch's rows by record, or as one table."""
         found: Found = {}
-        stack = [_Pending(ids, as_csv=self._requests.selection.wire == "csv")]
+        stack = [_Pending(ids, as_csv=self._csv.holds)]
         while stack:
             pending = stack.pop()
             if len(pending.ids) > self._limit.most:
                 stack += _halves(pending)
                 continue
+            pending = replace(pending, as_csv=pending.as_csv and self._csv.holds)
             result = await self._ask(pending, turn)
             if not isinstance(result, Failure):
-                if not (owed := await self._enter(pending, result, found)):
+                if result.table is not None and pending.ids is ids:
+                    return ids, result.table
+                if doubted := set(result.as_json):
+                    stack.append(_Pending([r for r in pending.ids if r in doubted]))
+                    pending = replace(pending, ids=[r for r in pending.ids if r not in doubted])
+                arrived = result.found or await self._by_record(result.table)
+                if not (owed := await self._enter(pending, arrived, found)):
                     continue
                 causes = pending.causes if len(owed) == len(pending.ids) else ()
                 # Whatever is in doubt is settled over JSON, which cannot be cut unnoticed.
@@ -106,45 +130,73 @@ class Fetcher:
             self._limit.failed(count)
         return _halves(pending)
 
-    async def _ask(self, pending: _Pending, turn: anyio.Event) -> Found | Failure:
-        requests, id_column = self._requests, self._requests.id_column
+    async def _ask(self, pending: _Pending, turn: anyio.Event) -> _Arrived | Failure:
         if pending.by_form:
             try:
-                return await fetch_by_form(self._api, requests, pending.ids[0])
+                return _Arrived(await fetch_by_form(self._api, self._requests, pending.ids[0]))
             except RedcapError as error:
                 return Failure.of(error, 0.0, sent=True)
 
-        async def read(reply: Reply) -> Found | Failure:
+        async def read(reply: Reply) -> _Arrived | Failure:
             if not pending.as_csv:
                 refuse_empty(reply)
             pieces = await reply.pieces()
             await turn.wait()
-            is_ended = not pending.as_csv or reply.tail.endswith(b"\n")
-            if not is_ended:
-                _drop_half_character(pieces)
-            rows = await parse_pieces(CsvParser() if pending.as_csv else JsonRowParser(), pieces)
-            if rows and id_column not in rows[0]:
-                error = BadReplyError("The server's reply has no record id column.")
-                # One column may be a notice in plain text. A table will be the same next time.
-                cause = Cause.FATAL if len(rows[0]) > 1 else Cause.GARBLED
-                return Failure(error, cause, may_have_acted=False, wait=0.0)
-            found: Found = {}
-            for row in rows:
-                found.setdefault(row.get(id_column, ""), []).append(row)
-            # Neither a CSV nor EAV rows can say that they were cut, so any sign of that costs the
-            # last record.
-            lacks_some, eav = not all(map(found.get, pending.ids)), requests.selection.eav
-            if rows and (
-                not is_ended or (pending.as_csv and eav) or (lacks_some and (pending.as_csv or eav))
-            ):
-                del found[rows[-1].get(id_column, "")]
-            return found
+            if not pending.as_csv:
+                return self._sorted(await parse_pieces(JsonRowParser(), pieces), pending)
+            data = b"".join(pieces)
+            pieces.clear()
+            result = await self._read_csv(data, pending)
+            self._csv.note(in_doubt=isinstance(result, Failure) or bool(result.as_json))
+            return result
 
-        call = requests.data(pending.ids, as_csv=pending.as_csv)
+        call = self._requests.data(pending.ids, as_csv=pending.as_csv)
         result = await self._api.try_once(call, read, len(pending.causes))
         if not isinstance(result, Failure):
             self._limit.passed(len(pending.ids))
         return result
+
+    async def _read_csv(self, data: bytes, pending: _Pending) -> _Arrived | Failure:
+        csv, all_as_json = self._csv, _Arrived({}, as_json=pending.ids)
+        if not data.endswith(b"\n") or not csv.may_be_exact(data):
+            return all_as_json
+        if self._as_columns:
+            batch = await csv.columns_of(data)
+            if batch is None or not self._account.is_exactly(pending.ids, batch):
+                return all_as_json
+            result: _Arrived | Failure = _Arrived({}, table=batch)
+        else:
+            batch = await parse_pieces(CsvParser(), [data])
+            result = self._sorted(batch, pending)
+        if isinstance(result, Failure):
+            return result
+        if may_have_guarded_cells(data):
+            found = result.found or await self._by_record(result.table)
+            result = _Arrived(found, guarded) if (guarded := guarded_records(found)) else result
+        await csv.confirm(batch, without=result.as_json)
+        return result if csv.holds else all_as_json
+
+    def _sorted(self, rows: list[Row], pending: _Pending) -> _Arrived | Failure:
+        id_column, eav = self._requests.id_column, self._requests.selection.eav
+        if rows and id_column not in rows[0]:
+            error = BadReplyError("The server's reply has no record id column.")
+            # One column may be a notice in plain text. A table will be the same next time.
+            cause = Cause.FATAL if len(rows[0]) > 1 else Cause.GARBLED
+            return Failure(error, cause, may_have_acted=False, wait=0.0)
+        found = _grouped(rows, id_column)
+        # Neither a CSV nor EAV rows can say that they were cut, so any sign of that costs the
+        # last record.
+        lacks_some = not all(map(found.get, pending.ids))
+        if rows and ((pending.as_csv and eav) or (lacks_some and (pending.as_csv or eav))):
+            del found[rows[-1].get(id_column, "")]
+        return _Arrived(found)
+
+    async def _by_record(self, table: Any) -> Found:
+        if table is None:
+            return {}
+        from redcap_async.formats.columns import rows_of
+
+        return _grouped(await to_thread.run_sync(rows_of, table), self._requests.id_column)
 
     async def _enter(self, pending: _Pending, arrived: Found, found: Found) -> list[str]:
         """Keep what arrived. Returns the ids that are still owed."""
@@ -217,9 +269,8 @@ def _halves(pending: _Pending) -> list[_Pending]:
     ]
 
 
-def _drop_half_character(pieces: list[bytes]) -> None:
-    """Or a cut would give a warning about invalid bytes."""
-    while pieces and not (last := pieces[-1].rstrip(bytes(range(128, 256)))):
-        pieces.pop()
-    if pieces:
-        pieces[-1] = last
+def _grouped(rows: list[Row], id_column: str) -> Found:
+    found: Found = {}
+    for row in rows:
+        found.setdefault(row.get(id_column, ""), []).append(row)
+    return found

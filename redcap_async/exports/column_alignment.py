@@ -1,6 +1,7 @@
 """Gives every row of an export the same columns."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from redcap_async.errors import warn
 from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID, Row
@@ -19,6 +20,7 @@ class Columns:
         self.names = list(known)
         self._leading = list(leading)
         self._warned: set[str] = set()
+        self._aligned: tuple[Any, list[str]] | None = None
 
     def align(self, rows: list[Row]) -> list[Row]:
         names = self.names
@@ -38,6 +40,16 @@ class Columns:
             return rows
         blank = dict.fromkeys(self.names, "")
         return [blank | row for row in rows]
+
+    def align_table(self, table: Any) -> Any:
+        from redcap_async.formats.columns import with_columns
+
+        if self._aligned and self._aligned[1] is self.names and table.schema == self._aligned[0]:
+            return table
+        self.align([dict.fromkeys(table.column_names, "")])
+        table = with_columns(table, self.names)
+        self._aligned = table.schema, self.names
+        return table
 
     def _include(self, shape: Iterable[str]) -> None:
         """Each new column goes after the one that it followed."""

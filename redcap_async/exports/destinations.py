@@ -10,24 +10,28 @@ from typing import Any, TypeVar
 from anyio import to_thread
 
 from redcap_async.arguments import one_of
-from redcap_async.bulk.design_reading import read_dictionary
+from redcap_async.bulk.design_reading import events_by_form, read_dictionary
 from redcap_async.bulk.streams import Stream
-from redcap_async.errors import BadReplyError, InputError, warn
-from redcap_async.exports.export_run import Export
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.errors import BadReplyError, InputError, has_arrow, needs_extra, warn
+from redcap_async.exports.export_run import Batch, Export
 from redcap_async.exports.selection import Selection
 from redcap_async.files.writers.atomic import Draft, drafting
+from redcap_async.files.writers.dataframes import to_dataframe
 from redcap_async.files.writers.sink_choice import sink_for
 from redcap_async.files.writers.sinks import Layout, OnMisfit, Sink, TextSink, relabelled
 from redcap_async.formats.base import EVENT, Row
 from redcap_async.reports import Download
-from redcap_async.transport.api import Api, reading
+from redcap_async.transport.api import Api
 from redcap_async.transport.reply import storage_errors
 from redcap_async.transport.retry import logger
-from redcap_async.transport.tasks import breathe
+from redcap_async.transport.tasks import breathe, load
 
 T = TypeVar("T")
 
 _SLICE_CELLS = 10_000
+# Tables are written several at a time, since each column of each has a cost of its own.
+_GROUP_CELLS = 1_000_000
 
 
 class _NewColumnsError(Exception):
@@ -69,10 +73,15 @@ class Target:
 
     async def layout(self, export: Export) -> Layout:
         columns = export.columns.names or await export.expected_columns()
+        return self.layout_of(columns, await export.headers(columns), export.dictionary)
+
+    def layout_of(
+        self, columns: Sequence[str], headers: Sequence[str], dictionary: Dictionary
+    ) -> Layout:
         return Layout(
             columns=columns,
-            headers=await export.headers(columns),
-            dictionary=export.dictionary,
+            headers=headers,
+            dictionary=dictionary,
             delimiter=self.selection.delimiter,
             escape_formulas=self.escape_formulas,
             labels=self.selection.labels,
@@ -125,21 +134,38 @@ async def to_file(api: Api, path: Path, target: Target, export: Export | None = 
 
 
 async def to_table(api: Api, target: Target) -> Any:
+    await load("redcap_async.files.writers.tables")
     from redcap_async.files.writers.tables import typed_table
 
     batches, layout = await _text_batches(api, target)
-    return await to_thread.run_sync(typed_table, batches, layout.columns, layout)
+    return await to_thread.run_sync(typed_table, batches, layout)
+
+
+async def to_frame(api: Api, target: Target) -> Any:
+    with needs_extra("pandas"):
+        await load("pandas")
+        await load("pyarrow")
+    return await to_thread.run_sync(to_dataframe, await to_table(api, target))
+
+
+async def rows_to_table(api: Api, rows: list[Row], target: Target) -> Any:
+    """For rows that are not an export's, such as a report's."""
+    from redcap_async.files.writers.tables import typed_table
+
+    columns = list(
+        dict.fromkeys(name for shape in dict.fromkeys(map(tuple, rows)) for name in shape)
+    )
+    layout = target.layout_of(columns, columns, await read_dictionary(api))
+    batches = [await _as_table(rows, columns)] if rows else []
+    return await to_thread.run_sync(typed_table, batches, layout)
 
 
 async def to_tables(api: Api, target: Target) -> dict[str, Any]:
+    await load("redcap_async.files.writers.tables")
     from redcap_async.files.writers.tables import tables_by_form
 
     batches, layout = await _text_batches(api, target)
-    form_events: dict[str, list[str]] | None = None
-    if EVENT in layout.columns and (rows := await api.rows_if_allowed(reading("formEventMapping"))):
-        form_events = {}
-        for row in rows:
-            form_events.setdefault(row["form"], []).append(row["unique_event_name"])
+    form_events = await events_by_form(api) if EVENT in layout.columns else None
     return await to_thread.run_sync(tables_by_form, batches, layout, form_events)
 
 
@@ -156,15 +182,42 @@ async def _write(export: Export, target: Target, draft: Draft) -> None:
             )
             return await draft.run(make), layout.columns
 
-        begun = None
-        async with export.batches() as batches:
+        begun, held = None, list[Any]()
+        as_columns = target.suffix in (".csv", ".parquet") and has_arrow()
+        if as_columns:
+            await load("redcap_async.formats.columns")
+        async with export.batches(as_columns=as_columns) as batches:
             async for rows in batches:
                 sink, columns = begun = begun or await begin()
                 if export.columns.names != columns:
                     raise _NewColumnsError
-                await _put(rows, sink, draft)
+                if target.suffix == ".parquet":
+                    rows = await _as_table(rows, columns)
+                if not isinstance(rows, list):
+                    held.append(rows)
+                if isinstance(rows, list) or sum(map(len, held)) * len(columns) >= _GROUP_CELLS:
+                    await _put_tables(held, sink, draft)
+                if isinstance(rows, list):
+                    await _put(rows, sink, draft)
                 del rows
-        await draft.run((begun or await begin())[0].finish)
+        sink, _ = begun or await begin()
+        await _put_tables(held, sink, draft)
+        await draft.run(sink.finish)
+
+
+async def _as_table(batch: Batch, columns: Sequence[str]) -> Any:
+    from redcap_async.files.writers.tables import text_table
+
+    return await text_table(batch, columns)
+
+
+async def _put_tables(tables: list[Any], sink: Sink, draft: Draft) -> None:
+    """Empties the list."""
+    if tables:
+        from redcap_async.formats.columns import joined
+
+        await draft.run(lambda: sink.write_columns(joined(tables, tables[0].column_names)))
+        tables.clear()
 
 
 async def _put(rows: list[Row], sink: Sink, draft: Draft) -> None:
@@ -178,17 +231,15 @@ async def _put(rows: list[Row], sink: Sink, draft: Draft) -> None:
 
 
 async def _text_batches(api: Api, target: Target) -> tuple[list[Any], Layout]:
-    from redcap_async.files.writers.tables import text_batch
-
     export = await target.plan(api)
 
     async def collect() -> list[Any]:
         collected: list[Any] = []
-        async with export.batches() as batches:
+        async with export.batches(as_columns=True) as batches:
             async for rows in batches:
-                if collected and collected[0].column_names != export.columns.names:
+                if collected and collected[0].num_columns != len(export.columns.names):
                     raise _NewColumnsError
-                collected.append(await text_batch(rows, export.columns.names))
+                collected.append(await _as_table(rows, export.columns.names))
         return collected
 
     return await _until_columns_settle(collect), await target.layout(export)

@@ -1,6 +1,8 @@
 """What an export has delivered, against the records that were listed and the columns asked for."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from itertools import chain
+from typing import Any
 
 from redcap_async.errors import ExportIncompleteError, warn
 from redcap_async.exports.export_requests import Requests
@@ -22,6 +24,7 @@ class Account:
         """Of only some columns, a server may leave out the rows that have none of them."""
         self.leaves_out_rows = False
         self._listing = listing
+        self._id = requests.id_column
         self._eav = requests.selection.eav
         self._labels = requests.selection.labels
         self._confirmed: Listing = {}
@@ -38,6 +41,17 @@ class Account:
         if (places := self.places(rows)) == expected:
             return True
         return bool(expected) and covers(places, expected) and not self.has_doubles(rows)
+
+    def is_exactly(self, ids: Sequence[str], table: Any) -> bool:
+        """Whether a table of text has these records' rows, in order, and no others."""
+        from redcap_async.formats.columns import texts_in
+
+        keys = ROW_KEYS[2:] if self._labels else ROW_KEYS
+        places = zip(*(texts_in(table, key) for key in keys), strict=True)
+        expected = list(map(self.expected if self._confirmed else self._listing.__getitem__, ids))
+        if max(map(len, expected)) > 1:
+            ids = [record for record, own in zip(ids, expected, strict=True) for _ in own]
+        return texts_in(table, self._id) == ids and list(places) == list(chain(*expected))
 
     def places(self, rows: Sequence[Row]) -> Places:
         return tuple([place_of(row, labels=self._labels) for row in rows])
@@ -72,8 +86,13 @@ class Account:
         self._delivered -= len(new)
         return new
 
-    def deliver(self, ids: Sequence[str], found: Mapping[str, Sequence[Row]]) -> list[Row]:
-        """Their rows, in the project's order."""
+    def deliver(self, ids: Sequence[str], found: Found | Any) -> list[Row] | Any:
+        """Their rows, in the project's order. A table stays a table."""
+        if not isinstance(found, dict):
+            if not self.is_exactly(ids, found):
+                raise incomplete(list(ids))
+            self._delivered += len(ids)
+            return found
         if owed := [record for record in ids if not self.is_whole(record, found.get(record, ()))]:
             raise incomplete(owed)
         self._delivered += len(ids)

@@ -4,6 +4,7 @@ import re
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from itertools import pairwise
+from typing import Any
 
 import anyio
 
@@ -28,8 +29,10 @@ from redcap_async.transport.retry import logger
 
 _HASH = re.compile(r"[0-9a-f]{32}")
 _MOST_LISTINGS = 5
+# A list of rows, or the same as an Arrow table of text.
+Batch = list[Row] | Any
 # How many ids were dealt with, and their rows.
-_Delivery = tuple[int, list[Row]]
+_Delivery = tuple[int, Batch]
 
 
 class Export:
@@ -72,8 +75,12 @@ class Export:
         return bool(self._cutter and self._cutter.is_large)
 
     @asynccontextmanager
-    async def batches(self) -> AsyncIterator[AsyncIterator[list[Row]]]:
-        """Lists of rows, none empty. A second reading starts with all the columns of the first."""
+    async def batches(self, *, as_columns: bool = False) -> AsyncIterator[AsyncIterator[Batch]]:
+        """None is empty. A second reading starts with all the columns of the first.
+
+        With `as_columns`, those that arrive as sound CSV are tables. All others are lists of rows.
+        """
+        as_columns = as_columns and self.selection.wire != "json" and not self.selection.eav
         self.records = self.rows = self._meter.done = 0
         leading = [self._id, *(key for key in ROW_KEYS if key in self._lister.columns)]
         self.columns = Columns(leading, self._requests.is_surplus, self.columns.names)
@@ -88,7 +95,13 @@ class Export:
             return
         account = Account(self._listing, self._requests)
         fetcher = Fetcher(
-            self.api, self._requests, self._lister, account, self._cutter.limit, self._meter
+            self.api,
+            self._requests,
+            self._lister,
+            account,
+            self._cutter.limit,
+            self._meter,
+            as_columns=as_columns,
         )
         ahead = 2 * self.api.channel.slots.limit
         async with (
@@ -151,7 +164,10 @@ class Export:
         )
 
     async def _accounted(
-        self, fetched: AsyncIterator[tuple[list[str], Found]], fetcher: Fetcher, account: Account
+        self,
+        fetched: AsyncIterator[tuple[list[str], Found | Any]],
+        fetcher: Fetcher,
+        account: Account,
     ) -> AsyncGenerator[_Delivery, None]:
         async for ids, found in fetched:
             yield len(ids), account.deliver(ids, found)
@@ -198,21 +214,28 @@ class Export:
                 last = ids[-1]
                 yield sum(a != b for a, b in pairwise(ids)), rows
 
-    async def _deliver(self, fetched: AsyncIterator[_Delivery]) -> AsyncGenerator[list[Row], None]:
+    async def _deliver(self, fetched: AsyncIterator[_Delivery]) -> AsyncGenerator[Batch, None]:
         async for count, rows in fetched:
-            self.records += len({row[self._id] for row in rows}) if self._cutter else count
+            is_table = not isinstance(rows, list)
+            self.records += count if is_table or not self._cutter else self._records_in(rows)
             self.rows += len(rows)
             self._meter.done += count
             self._meter.show()
-            if rows:
-                self._sample = rows[0][self._id] if self._cutter else None
-                rows = self.columns.align(rows)
+            if len(rows):
+                self._sample = self._first_id(rows) if self._cutter else None
+                rows = self.columns.align_table(rows) if is_table else self.columns.align(rows)
                 if not self.selection.eav:
                     self._check_columns(self.columns.names)
                 yield rows
             del rows
         if self.selection.eav and self._listing and not self._columns_checked:
             self._check_columns(await self._flat_columns())
+
+    def _records_in(self, rows: list[Row]) -> int:
+        return len({row[self._id] for row in rows})
+
+    def _first_id(self, rows: Batch) -> str:
+        return rows[0][self._id] if isinstance(rows, list) else str(rows[self._id][0].as_py())
 
     def _check_columns(self, arrived: Sequence[str]) -> None:
         if arrived and not self._columns_checked:

@@ -41,14 +41,17 @@ class Cutter:
     def __iter__(self) -> Iterator[list[str]]:
         """Cut as they are needed, so that a smaller size applies to all that remain."""
         batch: list[str] = []
-        left, cells = self._cells, 0
+        left, cells, share = self._cells, 0, self._share(self._cells)
         for record, rows in self._listing.items():
-            share = min(_MOST_CELLS, max(self._fewest, left // self._workers))
             too_big = self._by_cells and cells + len(rows) * self._width > share
             if batch and (too_big or len(batch) >= self.limit.most):
                 yield batch
                 batch, left, cells = [], left - cells, 0
+                share = self._share(left)
             batch.append(record)
             cells += len(rows) * self._width
         if batch:
             yield batch
+
+    def _share(self, left: int) -> int:
+        return min(_MOST_CELLS, max(self._fewest, left // self._workers))

@@ -31,6 +31,17 @@ def covers(places: Places, others: Places) -> bool:
     return places == others or Counter(places) >= Counter(others)
 
 
+def _add_bare_ids(listing: Listing, rows: list[Row], id_field: str, *, labels: bool) -> bool:
+    """The quick way, for a project with one row a record."""
+    if max(map(len, rows)) > 1:
+        return False
+    new = dict.fromkeys([row.get(id_field, "") for row in rows], (place_of({}, labels=labels),))
+    if len(new) < len(rows) or not listing.keys().isdisjoint(new):
+        return False
+    listing |= new
+    return True
+
+
 class Lister:
     def __init__(self, api: Api, requests: Requests) -> None:
         self.columns: set[str] = set()
@@ -83,6 +94,8 @@ class Lister:
             async with aclosing(lists):
                 async for rows in lists:
                     self.columns.update(rows[0], rows[-1])
+                    if _add_bare_ids(listing, rows, id_field, labels=labels):
+                        continue
                     for record, own in groupby(rows, lambda row: row.get(id_field, "")):
                         new = [place_of(row, labels=labels) for row in own]
                         places = (*listing.get(record, ()), *map(shared.setdefault, new, new))

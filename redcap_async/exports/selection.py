@@ -40,7 +40,7 @@ class ExportOptions(TypedDict, total=False):
     decimal_character: Literal[",", "."] | None
     csv_delimiter: Delimiter
     batch_size: int | None
-    wire: Literal["json", "csv"]
+    wire: Literal["json", "csv"] | None
     progress: ProgressCallback | None
 
 
@@ -58,7 +58,7 @@ class Selection:
     flags: dict[str, object]
     delimiter: str
     batch_size: int | None
-    wire: str
+    wire: str | None
     progress: ProgressCallback | None
 
     @classmethod
@@ -95,7 +95,7 @@ class Selection:
             },
             delimiter=delimiter_of(options.get("csv_delimiter", ",")),
             batch_size=batch_size_of(options.get("batch_size")),
-            wire=one_of(options.get("wire", "json"), "wire", "json", "csv"),
+            wire=one_of(options.get("wire"), "wire", None, "json", "csv"),
             progress=options.get("progress"),
         )
 

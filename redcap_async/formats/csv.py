@@ -14,6 +14,8 @@ from redcap_async.formats.text import TextDecoder
 DELIMITERS = ",;\t|^"
 _QUOTED = re.compile(r'"[^"]*(?:"|\Z)')
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+# One pattern for each first character, because a search for a single one is many times faster.
+_GUARDS = [re.compile(rb'%s(?<![^,;\t|^"\n].)[-=+@]' % first) for first in (b" ", b"'")]
 _SIGNED_NUMBER = re.compile(r"[-+](?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 
 
@@ -160,12 +162,15 @@ def defuse_formulas(cells: Sequence[str]) -> list[str]:
     return [f"'{cell}" if is_formula(cell) else cell for cell in cells]
 
 
-def escaped_columns(rows: Iterable[Row]) -> list[str]:
-    """Those with a cell that looks as if `defuse_formulas` wrote it."""
-    return [
-        name
-        for row in rows
-        if "'" in "".join(row.values())
-        for name, cell in row.items()
-        if cell.startswith("'") and is_formula(cell[1:])
-    ]
+def is_defused(cell: str) -> bool:
+    return cell.startswith("'") and is_formula(cell[1:])
+
+
+def is_guarded(cell: str) -> bool:
+    """Whether it starts as it would if a server had defused a formula."""
+    return cell[:1] in (" ", "'") and cell[1:2] in ("=", "+", "-", "@")
+
+
+def may_have_guarded_cells(data: bytes) -> bool:
+    """A quick look at a whole CSV."""
+    return any(pattern.search(data) for pattern in _GUARDS)

@@ -101,3 +101,10 @@ def _likely_code_page(data: bytes) -> str:
     if re.search(rb"[a-z][\x87-\x8f\x9f][a-z]", data):
         return "mac_roman"
     return "cp1252"
+
+
+def is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False

@@ -70,6 +70,7 @@ class Sender:
         self._watch = watch
         self._checkpoint = checkpoint
         self._next_name = NextName(api)
+        self._encoding = anyio.Lock(fast_acquire=True)
         self._set_aside = 0
         self._refusals: dict[str, tuple[int, int]] = {}
         """By wording: how many records in a row, and the position of the last."""
@@ -123,7 +124,9 @@ class Sender:
                 raise
             self.has_sent = True
 
-        call = replace(request.call(), before_send=unless_stopped, on_send=leaving)
+        async with self._encoding:  # in turn, so that batches leave in the source's order
+            call = await request.call()
+        call = replace(call, before_send=unless_stopped, on_send=leaving)
         result = await self._api.try_once(call, request.read, len(causes))
         if isinstance(result, Failure):
             if result.cause is Cause.FATAL or (
@@ -183,11 +186,11 @@ class Sender:
         named: list[Rejection] = []
         general, words = False, refusals.wording(str(error), batch)
         if failure.cause is Cause.REFUSED:
-            general = refusals.concerns_every_batch(str(error), batch)
+            rows = await to_thread.run_sync(lambda: list(request.encoder.rows(batch)))
+            general = refusals.concerns_every_batch(str(error), rows)
             named = await to_thread.run_sync(
-                refusals.rejections_in, str(error), batch, request.encoder, request.names
+                refusals.rejections_in, str(error), batch, rows, request.names
             )
-            rows = map(request.encoder.cells, batch)
             kinds = {(r.field, r.message) for r in named} or {("", words)}
             change = await self._watch.harm(rows, kinds) if skipping and not general else None
             if change:

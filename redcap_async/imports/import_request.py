@@ -1,6 +1,9 @@
 """One batch as a request, and the reading of its answer."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
+
+from anyio import to_thread
 
 from redcap_async.bulk.design_reading import next_record_name
 from redcap_async.errors import ApiError, RedcapError
@@ -34,24 +37,38 @@ class ImportRequest:
     def would_double(self, entry: Entry) -> bool:
         return self.auto or self._options.background or entry.new_instance
 
-    def call(self) -> Call:
-        options, names = self._options, self.names
-        rows = (
-            e.data if names[e.record] == e.record else self.encoder.renamed(e, names[e.record])
-            for e in self.batch
-        )
+    async def call(self) -> Call:
+        options, is_repeatable = self._options, not any(map(self.would_double, self.batch))
+        if isinstance(self.batch[0].data, bytes):
+            kind, data = self._encoded(may_be_csv=False)
+        else:
+            # A cut JSON body certainly saved nothing, which spares such rows an unknown outcome.
+            kind, data = await to_thread.run_sync(partial(self._encoded, may_be_csv=is_repeatable))
         params = {
             "content": "record",
-            "format": "json",
+            "format": kind,
+            "csvDelimiter": "," if kind == "csv" else None,
             "type": "eav" if options.eav else "flat",
             "overwriteBehavior": "overwrite" if options.overwrite else "normal",
             "forceAutoNumber": "true" if self.auto else "false",
             "backgroundProcess": options.background,
             "dateFormat": options.date_format,
             "returnContent": "auto_ids" if self.auto else "ids",
-            "data": b"[%s]" % b",".join(rows),
+            "data": data,
         }
-        return Call(params, not any(map(self.would_double, self.batch)), writes=True)
+        return Call(params, is_repeatable, writes=True)
+
+    def _encoded(self, *, may_be_csv: bool) -> tuple[str, bytes]:
+        encoder, names = self.encoder, self.names
+        is_renamed = list(names) != list(names.values())
+        if may_be_csv and not is_renamed and (data := encoder.as_csv(self.batch)):
+            return "csv", data
+        rows = encoder.as_json(self.batch)
+        if is_renamed:
+            rows = [
+                encoder.renamed(r, names[e.record]) for e, r in zip(self.batch, rows, strict=True)
+            ]
+        return "json", b"[%s]" % b",".join(rows)
 
     async def read(self, reply: Reply) -> dict[str, str]:
         """Each id in the source that the answer vouches for, to the id that it is saved under."""

@@ -10,7 +10,7 @@ from anyio import to_thread
 
 from redcap_async.bulk.design_reading import read_design, with_labels
 from redcap_async.bulk.progress import Meter
-from redcap_async.dictionary.chunk import Chunk
+from redcap_async.dictionary.chunk import Chunk, RowChunk
 from redcap_async.dictionary.design import Design
 from redcap_async.errors import ApiError, ImportIncompleteError, InputError
 from redcap_async.files.readers.source import Source
@@ -26,6 +26,7 @@ from redcap_async.imports.row_batches import Batch, Batcher, Encoder
 from redcap_async.imports.row_hashes import hashes_of
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection
 from redcap_async.transport.api import Api
+from redcap_async.transport.tasks import breathe
 
 
 class _InvalidDataError(Exception):
@@ -168,7 +169,7 @@ class _Import:
             numbers, saved = {rejection.row for rejection in found}, set()
             async with aclosing(intake.chunks()) as chunks:
                 async for chunk in chunks:
-                    saved |= self._recall(self._checkpoint, self._encoded(chunk)) & numbers
+                    saved |= self._recall(self._checkpoint, await self._encoded(chunk)) & numbers
             await self._resume(self._checkpoint)
             found, self._position = self._pardon(found, saved), 0
         self._note(found)
@@ -180,7 +181,7 @@ class _Import:
             while not sender.failure or self._must_read_on():
                 if not (chunk := await anext(chunks, None)):
                     break
-                entries, found = self._encoded(chunk), intake.take_rejections()
+                entries, found = await self._encoded(chunk), intake.take_rejections()
                 if not intake.surveyed:
                     self._account.enter(intake.ids_in(chunk))
                     if checkpoint and checkpoint.has_history:
@@ -200,7 +201,9 @@ class _Import:
             await self._dispatcher.launch(batch, self._encoder())
 
     async def _cut(self, entries: Batch) -> None:
-        for entry in entries:
+        for count, entry in enumerate(entries, 1):
+            if not count % 512:
+                await breathe()
             if not self._account.withholds(entry.position, entry.record):
                 for batch in self._batcher.add(entry):
                     await self._dispatcher.launch(batch, self._encoder())
@@ -218,13 +221,19 @@ class _Import:
         if self._intake.fatal or (found and not self._options.skip_invalid):
             self._sender.stop(_InvalidDataError())
 
-    def _encoded(self, chunk: Chunk) -> Batch:
-        start, self._position = self._position, self._position + len(chunk.rows)
-        positions = range(start, self._position)
-        entries = list(map(self._encoder().entry, positions, chunk.numbers, chunk.rows))
+    async def _encoded(self, chunk: Chunk) -> Batch:
+        start, self._position = self._position, self._position + len(chunk.numbers)
+        if isinstance(chunk, RowChunk):  # at once, since the rows may be the caller's own dicts
+            return self._entries(start, chunk)
+        return await to_thread.run_sync(self._entries, start, chunk)
+
+    def _entries(self, start: int, chunk: Chunk) -> Batch:
+        encoder, eav = self._encoder(), self._options.eav
+        entries = encoder.entries(start, chunk)
         if self._checkpoint:
-            for entry, row, original in zip(entries, chunk.rows, chunk.originals, strict=True):
-                entry.hashes = hashes_of(entry, row, original, eav=self._options.eav)
+            forms = encoder.as_json(entries), chunk.rows, chunk.originals
+            for entry, sent, row, original in zip(entries, *forms, strict=True):
+                entry.hashes = hashes_of(entry.record, sent, row, original, eav=eav)
         return entries
 
     def _encoder(self) -> Encoder:

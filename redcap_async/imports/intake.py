@@ -1,24 +1,27 @@
 """Reading and checking the source of an import."""
 
-from collections.abc import AsyncGenerator, Callable, Iterable
-from contextlib import aclosing
-from typing import Any
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
+from contextlib import aclosing, suppress
+from typing import TYPE_CHECKING, Any
 
 from anyio import to_thread
 
-from redcap_async.dictionary.chunk import Chunk
+from redcap_async.dictionary.chunk import Chunk, RowChunk
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.normalise import Normaliser
 from redcap_async.dictionary.validator import Validator
-from redcap_async.errors import InputError, some, warn
+from redcap_async.errors import InputError, has_arrow, some, warn
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import PieceSize, Source
-from redcap_async.formats.csv import escaped_columns
 from redcap_async.imports import padded_ids
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.version_1_reading import Version1
 from redcap_async.reports import Rejection
 from redcap_async.transport.api import Api
+from redcap_async.transport.tasks import load
+
+if TYPE_CHECKING:
+    from redcap_async.imports.column_intake import ColumnIntake
 
 
 class SourceChangedError(InputError):
@@ -37,6 +40,8 @@ class Intake:
         self.normaliser = Normaliser(design, options, is_table=source.is_table)
         self._api = api
         self._rows = 0
+        self._columns: ColumnIntake | None = None
+        self._has_read = False
         self._escaped: dict[str, None] = {}
         self._design = design
         self._options = options
@@ -70,9 +75,8 @@ class Intake:
             self._validator.rejected = []
         return found
 
-    def ids_in(self, chunk: Chunk) -> list[str]:
-        id_field = self.normaliser.id_field
-        return [row.get(id_field, "") for row in chunk.rows]
+    def ids_in(self, chunk: Chunk) -> Sequence[str]:
+        return chunk.cells(self.normaliser.id_field)
 
     def stranded_ids(self) -> list[str]:
         """After a failure, the ids of rows that were read and are in no chunk."""
@@ -82,9 +86,9 @@ class Intake:
         """Check a source whole, before anything is written. Later readings must be the same."""
         async with aclosing(self._read()) as chunks:
             async for chunk in chunks:
-                self._fingerprints.append(_fingerprint(chunk.rows))
+                self._fingerprints.append(chunk.fingerprint())
                 if validator := self._validator_for_rows():
-                    validator.check(chunk)
+                    await self._work(validator.check, chunk)
                 enter(self.ids_in(chunk))
         self.surveyed = True
         if validator := self._validator:
@@ -92,7 +96,7 @@ class Intake:
             if validator.has_duplicates:
                 async with aclosing(self.chunks()) as chunks:
                     async for chunk in chunks:
-                        validator.compare_duplicates(chunk)
+                        await self._work(validator.compare_duplicates, chunk)
             validator.forget_rows()
         await self._check_padded_ids()
 
@@ -105,9 +109,9 @@ class Intake:
             async for chunk in chunks:
                 validator = self._validator_for_rows()
                 if validator and self.surveyed:
-                    validator.respell(chunk)
+                    await self._work(validator.respell, chunk)
                 elif validator:
-                    validator.check(chunk)
+                    await self._work(validator.check, chunk)
                     validator.settle()
                     if validator.has_duplicates:
                         validator.compare_duplicates(chunk)
@@ -171,7 +175,7 @@ class Intake:
         try:
             async with aclosing(self._read()) as chunks:
                 async for chunk in chunks:
-                    if _fingerprint(chunk.rows) != next(expected, 0):
+                    if chunk.fingerprint() != next(expected, 0):
                         raise changed
                     yield chunk
         except InputError as error:  # it could be read the first time
@@ -179,7 +183,51 @@ class Intake:
         if next(expected, None) is not None:
             raise changed
 
+    async def _work(self, step: Callable[[Chunk], None], chunk: Chunk) -> None:
+        """Columns go to a thread, as Arrow frees the GIL. Rows may be the caller's own dicts."""
+        if self._columns:
+            await to_thread.run_sync(step, chunk)
+        else:
+            step(chunk)
+
     async def _read(self) -> AsyncGenerator[Chunk, None]:
+        if not self._has_read and self._may_stay_in_columns():
+            await load("redcap_async.imports.column_intake")
+            from redcap_async.imports.column_intake import ColumnIntake
+
+            self._columns = await to_thread.run_sync(
+                ColumnIntake.of, self.source, self.normaliser, self._design, self._options
+            )
+        self._has_read = True
+        async with aclosing(self._read_columns() if self._columns else self._read_rows()) as chunks:
+            async for chunk in chunks:
+                if not self.surveyed:
+                    self._rows += len(chunk.numbers)
+                    if self.source.is_delimited:
+                        await self._work(self._note_escapes, chunk)
+                if chunk.numbers:
+                    yield chunk
+
+    def _may_stay_in_columns(self) -> bool:
+        options, file = self._options, self.source.file
+        is_columnar = self.source.is_delimited or not file or file.path.suffix.lower() == ".parquet"
+        is_simple = not (options.eav or options.labels or self.version_1)
+        return self.source.is_table and is_columnar and is_simple and has_arrow()
+
+    def _note_escapes(self, chunk: Chunk) -> None:
+        self._escaped |= dict.fromkeys(chunk.escaped_columns())
+
+    async def _read_columns(self) -> AsyncGenerator[Chunk, None]:
+        assert self._columns
+        chunks = self._columns.chunks()
+        try:
+            while chunk := await to_thread.run_sync(next, chunks, None):
+                yield chunk
+        finally:
+            with suppress(ValueError):  # a cancelled thread may still be in it
+                chunks.close()
+
+    async def _read_rows(self) -> AsyncGenerator[Chunk, None]:
         count, normaliser = 0, self.normaliser
         async with aclosing(self.source.pieces(self._piece_size)) as pieces:
             async for numbers, rows in pieces:
@@ -187,7 +235,7 @@ class Intake:
                 if self.version_1 and not self.version_1.located:
                     await to_thread.run_sync(self.version_1.feed, zip(numbers, rows, strict=True))
                 if self.surveyed and not normaliser.changed_any:
-                    chunk = Chunk(numbers, list(rows), originals=rows)
+                    chunk: Chunk = RowChunk(numbers, list(rows), originals=rows)
                 elif normaliser.changed_any or not count:
                     # Turning Python values into text is slow enough to stall the loop.
                     chunk = await to_thread.run_sync(normaliser.chunk, numbers, rows)
@@ -196,12 +244,7 @@ class Intake:
                 if self.surveyed:
                     del normaliser.rejected[known:]  # the survey has already found these
                 count, self._in_hand = count + 1, []
-                if not self.surveyed:
-                    self._rows += len(chunk.rows)
-                    if self.source.is_delimited:
-                        self._escaped |= dict.fromkeys(escaped_columns(chunk.rows))
-                if chunk.rows:
-                    yield chunk
+                yield chunk
         if self.version_1 and not self.version_1.located:
             await to_thread.run_sync(self.version_1.finish)
 
@@ -221,11 +264,3 @@ class Intake:
                 decimal_comma=file is not None and file.delimiter == ";",
             )
         return self._validator
-
-
-def _fingerprint(rows: list[Any]) -> int | None:
-    """Of names and values. None if these are no longer rows of text."""
-    try:
-        return hash((*map(tuple, rows), *map(tuple, map(dict.values, rows))))
-    except TypeError:
-        return None

@@ -4,10 +4,10 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from redcap_async.formats.base import EVENT, Row
-from redcap_async.imports.row_batches import Batch, Encoder, Entry
+from redcap_async.imports.row_batches import Batch, Entry, positions_of
 from redcap_async.reports import Rejection
 
 _ABOUT_EVERY_BATCH = re.compile(
@@ -21,10 +21,10 @@ _EVENT_LABEL = re.compile(r"event named ['\"]([^'\"(]+)")
 _Clue = tuple[str, str, str, str]
 
 
-def concerns_every_batch(message: str, batch: Batch) -> bool:
+def concerns_every_batch(message: str, rows: Sequence[Row]) -> bool:
     found = None if message.startswith('"') else _ABOUT_EVERY_BATCH.search(message)
     # Not where the message only quotes a row.
-    return bool(found and not any(found[0].encode() in entry.data for entry in batch))
+    return bool(found and not any(found[0] in " ".join(row.values()) for row in rows))
 
 
 def wording(message: str, batch: Batch) -> str:
@@ -44,7 +44,7 @@ def of_the_whole(message: str, batch: Batch) -> list[Rejection]:
 
 
 def rejections_in(
-    message: str, batch: Batch, encoder: Encoder, names: Mapping[str, str]
+    message: str, batch: Batch, rows: Sequence[Row], names: Mapping[str, str]
 ) -> list[Rejection]:
     """The server gives no row numbers, so each row is found by its value, in order."""
     records: dict[str, Batch] = {}
@@ -56,7 +56,7 @@ def rejections_in(
         if (place := _place(named, text, records))
     ]
     wanted = Counter(clue for clue, _ in problems)
-    suspects = _suspects(wanted, records, encoder)
+    suspects = _suspects(wanted, records, dict(zip(positions_of(batch), rows, strict=True)))
     turns: Counter[_Clue] = Counter()
     rejections = []
     for clue, text in problems:
@@ -98,16 +98,16 @@ def _stem(name: str) -> str:
 
 
 def _suspects(
-    clues: Mapping[_Clue, int], records: Mapping[str, Batch], encoder: Encoder
+    clues: Mapping[_Clue, int], records: Mapping[str, Batch], rows: Mapping[int, Row]
 ) -> dict[_Clue, Batch]:
-    """The rows that fit each clue best. Each row of a record at fault is decoded once."""
+    """The rows that fit each clue best."""
     fields: dict[str, set[str]] = {}
     for record, _, field, _ in clues:
         fields.setdefault(record, set()).add(field)
     index: dict[tuple[str, ...], list[Entry]] = {}
     for record, named in fields.items():
         for entry in records[record]:
-            cells: Row = encoder.cells(entry)
+            cells = rows[entry.position]
             event = cells.get(EVENT, "").lower()
             for field in named & cells.keys():
                 index.setdefault((record, field), []).append(entry)

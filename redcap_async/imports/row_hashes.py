@@ -12,21 +12,22 @@ from typing import Any
 import orjson
 
 from redcap_async.formats.base import ROW_KEYS, Row
-from redcap_async.imports.row_batches import Entry
 
 KEY_SIZE = 8
 SIZE = 3 * KEY_SIZE
 _AS_TEXT = orjson.OPT_PASSTHROUGH_DATACLASS | orjson.OPT_PASSTHROUGH_DATETIME
 
 
-def hashes_of(entry: Entry, row: Row, original: Mapping[str, Any], *, eav: bool) -> bytes:
+def hashes_of(
+    record: str, sent: bytes, row: Row, original: Mapping[str, Any], *, eav: bool
+) -> bytes:
     try:
         given = orjson.dumps(dict(original), default=str, option=_AS_TEXT)
     except TypeError:  # such as a number past 64 bits
-        given = entry.data
-    keys = [entry.record.lower(), *(row.get(key, "") for key in ROW_KEYS)]
+        given = sent
+    keys = [record.lower(), *(row.get(key, "") for key in ROW_KEYS)]
     keys += list(row)[-1:] * eav
-    parts = given, entry.data, orjson.dumps(keys)
+    parts = given, sent, orjson.dumps(keys)
     return b"".join(hashlib.blake2b(part, digest_size=KEY_SIZE).digest() for part in parts)
 
 

@@ -103,11 +103,13 @@ def encode_form(params: Mapping[str, object], *, multipart: bool = False) -> Bod
 
 def _urlencoded(fields: Sequence[tuple[str, object]]) -> Body:
     # Names are our own, and most values are plain ids: quoting them all is the main cost.
-    text = "&".join(
-        f"{name.replace('[', '%5B').replace(']', '%5D')}="
-        f"{value if _PLAIN(str(value)) else quote_plus(str(value))}"
-        for name, value in fields
-    )
+    pairs = [f"{name}={value}" for name, value in fields]
+    if not _PLAIN("".join([str(value) for _, value in fields])):
+        pairs = [
+            pair if _PLAIN(str(value)) else f"{name}={quote_plus(str(value))}"
+            for pair, (name, value) in zip(pairs, fields, strict=True)
+        ]
+    text = "&".join(pairs).replace("[", "%5B").replace("]", "%5D")
     return Body("application/x-www-form-urlencoded", [text.encode()])
 
 

@@ -3,12 +3,14 @@
 import asyncio
 import contextvars
 import importlib
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
 import anyio
 import sniffio
+from anyio import to_thread
 from anyio.abc import TaskGroup
 
 
@@ -16,6 +18,12 @@ async def breathe(turns: int = 4) -> None:
     """Between slices of CPU work. A timer or a socket takes several turns to wake its task."""
     for _ in range(turns):
         await anyio.lowlevel.checkpoint()
+
+
+async def load(module: str) -> None:
+    """In a thread, since importing a large library would hold up the loop."""
+    if sys.modules.get(module) is None:
+        await to_thread.run_sync(importlib.import_module, module)
 
 
 @asynccontextmanager

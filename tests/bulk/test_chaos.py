@@ -1,7 +1,7 @@
 import pytest
 
+from redcap_async.dictionary.chunk import RowChunk
 from redcap_async.exports.export_account import Account
-from redcap_async.imports import intake
 from redcap_async.imports.import_request import ImportRequest
 from tests import chaos
 
@@ -18,7 +18,7 @@ def test_nothing_is_lost_doubled_or_misreported(seed, tmp_path):
     [
         (ImportRequest, "would_double", False, "doubled"),
         (Account, "is_whole", True, "export differs"),
-        (intake, "_fingerprint", 1, "never checked|not sent"),
+        (RowChunk, "fingerprint", 1, "never checked|not sent"),
     ],
 )
 def test_it_catches_a_client_with_a_guard_switched_off(

@@ -12,7 +12,7 @@ from tests.chaos.network import Weather
 from tests.chaos.world import ALARMS, ID, KINDS, World, numbered
 
 _LIMIT = 40_000
-_WAYS = ("list", "list", "list", "stream", "stream", "csv", "jsonl", "abandoned")
+_WAYS = ("list", "list", "list", "stream", "stream", "csv", "csv", "csv", "jsonl", "abandoned")
 
 
 async def export_scene(stage):
@@ -44,7 +44,7 @@ def _ordinary(stage):
     world.populate(dice, records)
     options = {
         "batch_size": dice.choice([None, 1, 2, 3, 3, 5]),
-        "wire": dice.choice(["json", "csv"]),
+        "wire": dice.choice(["json", "csv", None]),
     }
     for name in ("raw_or_label", "raw_or_label_headers"):
         if stage.chance(0.25):

@@ -7,7 +7,8 @@ from redcap_async.testing import Sandbox
 from tests.chaos.calls import SourceError
 from tests.chaos.world import ID, World
 
-REREADABLE = ("list", "csv")
+# A tidy file stays in columns. One that ends its lines in CR alone takes the row reader.
+REREADABLE = ("list", "csv", "untidy csv")
 ONE_SHOT = ("generator", "async", "relay")
 CHANGES = ("shortened", "emptied", "replaced", "edited", "raising")
 
@@ -17,11 +18,12 @@ class Source:
         self.rows = [dict(row) for row in rows]
         self.one_shot = shape in ONE_SHOT
         self.read = 0 if self.one_shot else len(rows)
-        self.first_number = 2 if shape == "csv" else 1
+        self.first_number = 2 if "csv" in shape else 1
         self.changed = False
         self.error = None
         self._raises_at = raises_at
-        self._path = folder / "rows.csv" if shape == "csv" else None
+        self._path = folder / "rows.csv" if "csv" in shape else None
+        self._line_end = "\r" if shape == "untidy csv" else "\r\n"
         if self._path:
             self._write(self._path, rows)
         self.given = self._path or getattr(self, f"_{shape}")()
@@ -63,7 +65,11 @@ class Source:
 
     def _write(self, path, rows):
         with path.open("w", encoding="utf-8", newline="") as file:
-            writer = csv.DictWriter(file, dict.fromkeys(name for r in self.rows for name in r))
+            writer = csv.DictWriter(
+                file,
+                dict.fromkeys(name for r in self.rows for name in r),
+                lineterminator=self._line_end,
+            )
             writer.writeheader()
             writer.writerows(rows)
         return path

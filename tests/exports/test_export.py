@@ -1,6 +1,7 @@
 import asyncio
 import json
 import logging
+import re
 import stat
 from datetime import date, datetime, timedelta
 from xml.etree import ElementTree
@@ -48,7 +49,7 @@ def edited(change):
     """A hook that rewrites the rows of each JSON batch."""
 
     async def hook(form, send):
-        if is_batch(form):
+        if is_batch(form) and form["format"] == "json":
             return httpx.Response(200, json=change((await send()).json(), array(form, "records")))
 
     return hook
@@ -276,6 +277,8 @@ async def test_a_record_deleted_meanwhile_is_no_error(sandbox, token, redcap, ev
 async def test_a_record_that_is_always_dropped_raises(sandbox, token, everything, tmp_path):
     async def drop(form, send):
         if "records[0]" in form:  # from the question whether it exists, too
+            if form["format"] == "csv":
+                return httpx.Response(200, text=re.sub(r"(?m)^7,.*\n", "", (await send()).text))
             rows = (await send()).json()
             return httpx.Response(200, json=[row for row in rows if row["study_id"] != "7"])
 
@@ -378,7 +381,7 @@ async def test_a_column_that_appears_late_is_not_lost(sandbox, token, everything
     redcap, _ = tapped(sandbox, token, edited(late))
     with pytest.warns(ra.RedcapWarning, match="came without added"):
         assert await redcap.export_records(batch_size=4) == expected
-        await redcap.download_records(tmp_path / "a.csv", batch_size=4)
+        await redcap.download_records(tmp_path / "a.csv", batch_size=4, wire="json")
     assert read_csv(tmp_path / "a.csv") == expected
 
 

@@ -76,7 +76,12 @@ async def test_a_row_that_is_edited_in_place_is_not_sent(redcap, sandbox, token,
     assert sandbox.records(token) == []
 
 
-async def test_a_file_that_is_cut_while_it_is_read_unchecked(redcap, tmp_path):
+@pytest.mark.parametrize("in_columns", [False, True])
+async def test_a_file_that_is_cut_while_it_is_read_unchecked(
+    redcap, tmp_path, monkeypatch, in_columns
+):
+    monkeypatch.setattr("redcap_async.imports.intake.has_arrow", lambda: in_columns)
+    monkeypatch.setattr("redcap_async.files.readers.csv_columns._PIECE_BYTES", 1)
     write(path := tmp_path / "a.csv", people(20_000))
 
     def cut(now):
@@ -279,8 +284,10 @@ async def test_each_rejected_row_is_named_at_a_linear_cost(redcap, monkeypatch, 
         | {"value" if eav else "dose": "5" if n % step else "lots"}
         for n in range(1, count + 1)
     ]
-    cells, decoded = Encoder.cells, []
-    monkeypatch.setattr(Encoder, "cells", lambda *args: decoded.append(1) or cells(*args))
+    rows_of, decoded = Encoder.rows, []
+    monkeypatch.setattr(
+        Encoder, "rows", lambda me, batch: decoded.extend(batch) or rows_of(me, batch)
+    )
     kind = "eav" if eav else "flat"
     report = await report_of(redcap.import_records(rows, validate=False, record_type=kind))
     assert [r.row for r in report.rejected] == list(range(step, count + 1, step))

@@ -5,9 +5,11 @@ import json
 import os
 import re
 import subprocess
+from itertools import product
 from pathlib import Path
 
 import httpx
+import pyarrow as pa
 import pytest
 
 import redcap_async as ra
@@ -99,3 +101,18 @@ async def test_a_fatal_error_in_the_middle_of_a_reply_is_noticed(php, errors, wi
         assert rows == [{"id": str(n), "note": f"n{n}"} for n in range(1, 9)]
         with pytest.raises(ra.BadReplyError if errors == "hidden" else ra.TooLargeError):
             await redcap.export_report(1)
+
+
+async def test_values_survive_phps_own_csv_both_ways(php):
+    bits = ["a", " ", '"', "\\", ",", "\n", "\r", "é", "'", "-", "\t"]
+    notes = ["".join(parts) for parts in product(bits, bits, ["", '"', "\\"])]
+    table = pa.table({"id": [str(n) for n in range(1, len(notes) + 1)], "note": notes})
+    async with session(php.url, "store") as redcap:
+        await redcap.import_records(table, batch_size=1)
+        assert [row["note"] for row in await redcap.export_records()] == notes
+        for start in range(0, len(notes), 6):
+            ids = table["id"][start : start + 6].to_pylist()
+            arrived = await redcap.export_table(records=ids, batch_size=1)
+            assert arrived["note"].to_pylist() == notes[start : start + 6]
+    kinds = {("data" in seen["post"], seen["post"].get("format")) for seen in php.seen}
+    assert kinds >= set(product([True, False], ["csv", "json"]))

@@ -53,6 +53,10 @@ class DelimitedFile:
             False
         )
 
+    @property
+    def is_plain(self) -> bool:
+        return not (self._skipped or self._skip_spaces or self._mark_na or self._from_php)
+
     def lines(self) -> Iterator[Line]:
         return self._parsed(from_php=self._from_php)
 

@@ -53,8 +53,7 @@ def mark_footnotes(
     held: list[NumberedRow] = []
     for number, row in rows:
         record = row.get(id_column)
-        others = (cell for name, cell in row.items() if name not in (id_column, ROW_NUMBERS))
-        if (shapes.is_note(record) and all(map(_is_blank, others))) or (held and _is_blank(record)):
+        if (shapes.is_note(record) and is_lone(row, id_column)) or (held and _is_blank(record)):
             held.append((number, row))
         else:
             yield from held
@@ -65,6 +64,13 @@ def mark_footnotes(
     for number, row in held:
         record = row.get(id_column)
         yield number, row if _is_blank(record) else {id_column: Footnote(str(record).strip())}
+
+
+def is_lone(row: dict[str, Any], id_column: str) -> bool:
+    """Whether it has nothing but its id."""
+    return all(
+        _is_blank(cell) for name, cell in row.items() if name not in (id_column, ROW_NUMBERS)
+    )
 
 
 def is_blank_row(row: dict[str, Any]) -> bool:

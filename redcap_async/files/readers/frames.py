@@ -28,6 +28,11 @@ from redcap_async.formats.cells import ROW_NUMBERS, UNNAMED
 _SLICE_CELLS = 20_000
 
 
+def first_rows(frame: Any) -> Any:
+    """Enough for the row reader to judge its layout by."""
+    return frame.head(SAMPLE_LINES) if hasattr(frame, "head") else frame.slice(0, SAMPLE_LINES)
+
+
 def frame_reader(source: object) -> Callable[[Any], Iterator[dict[str, Any]]] | None:
     for kind in type(source).__mro__:
         library, name = kind.__module__.partition(".")[0], kind.__name__
@@ -81,9 +86,13 @@ def _zipped(names: list[Any], columns: list[list[Any]]) -> Iterator[dict[str, An
     return (dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True))
 
 
+def named_levels(frame: Any) -> list[Any]:
+    """A named index holds data, often the id. An unnamed one only numbers the rows."""
+    return [name for name in frame.index.names if name is not None and name not in frame.columns]
+
+
 def _pandas_rows(frame: Any) -> Iterator[dict[str, Any]]:
-    # A named index holds data, often the id. An unnamed one only numbers the rows.
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    levels = named_levels(frame)
     names = _with_row_numbers([*levels, *frame.columns])
     check_names(names, "The data frame")
     step = _step(len(names)) * 10  # slicing costs pandas much for each column
@@ -91,17 +100,17 @@ def _pandas_rows(frame: Any) -> Iterator[dict[str, Any]]:
         part = frame.iloc[start : start + step]
         columns = [part.index.get_level_values(level) for level in levels]
         columns += [column for _, column in part.items()]
-        yield from _zipped(names, list(map(_pandas_values, columns)))
+        yield from _zipped(names, list(map(pandas_values, columns)))
 
 
-def _pandas_values(column: Any) -> list[Any]:
+def pandas_values(column: Any) -> list[Any]:
     kind = column.dtype
     if (arrow := getattr(kind, "pyarrow_dtype", None)) is not None:
         import pyarrow as pa
 
-        return _arrow_values(pa.array(column.array, arrow))
+        return arrow_values(pa.array(column.array, arrow))
     if (categories := getattr(kind, "categories", None)) is not None:
-        values = [*_pandas_values(categories), None]  # a missing one has the code -1
+        values = [*pandas_values(categories), None]  # a missing one has the code -1
         return [values[code] for code in column.array.codes]
     # As a Python float, a float32's 0.1 would be 0.10000000149.
     if narrow := re.search(r"float(16|32)", str(kind).lower()):
@@ -136,10 +145,10 @@ def _arrow_rows(tables: Iterable[Any], schema: Any, length: int) -> Iterator[dic
         for start in range(0, len(table), step):
             part = table.slice(start, step)
             columns = [list(islice(numbers, len(part))) for numbers in counted.values()]
-            yield from _zipped(names, [*columns, *map(_arrow_values, part.select(own).columns)])
+            yield from _zipped(names, [*columns, *map(arrow_values, part.select(own).columns)])
 
 
-def _arrow_values(column: Any) -> list[Any]:
+def arrow_values(column: Any) -> list[Any]:
     values: list[Any] = column.to_pylist()
     kind = column.type
     for wrapper in ("storage_type", "value_type"):

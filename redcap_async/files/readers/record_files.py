@@ -85,6 +85,8 @@ class RecordFile:
     """Give absent ODM items as blanks. An import must not, or overwriting would erase them."""
     delimiter: str = ""
     """Known once a delimited file has given a row."""
+    is_plain_csv: bool = False
+    """Known then too: whether it has none of the habits that change how cells are read."""
     _sheet_lines: list[Line] | None = None
 
     def rows(self) -> Generator[NumberedRow, None, None]:
@@ -98,7 +100,7 @@ class RecordFile:
                 raise InputError("Only a workbook has sheets. Leave sheet= out.")
             elif suffix in DELIMITED:
                 text = DelimitedFile(partial(self._texts, file), self.guide)
-                self.delimiter = text.delimiter
+                self.delimiter, self.is_plain_csv = text.delimiter, text.is_plain
                 yield from rows_of(
                     text.lines(), self.guide, unit="Line", is_ended=lambda: text.is_ended
                 )

@@ -12,14 +12,14 @@ from collections.abc import (
     Sequence,
     Sized,
 )
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from anyio import to_thread
 
 from redcap_async.errors import InputError
-from redcap_async.files.readers.frames import frame_reader, tidied
+from redcap_async.files.readers.frames import first_rows, frame_reader, tidied
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.record_files import DELIMITED, WORKBOOKS, XML, RecordFile, StrPath
 from redcap_async.transport.tasks import breathe
@@ -127,6 +127,14 @@ class Source:
             while (piece := cutter.fill(numbered))[0]:
                 yield piece
                 await breathe()
+
+    def first_row(self) -> tuple[int, Any] | None:
+        """Of a file or a frame, with its number. This blocks."""
+        if self._frame_rows:
+            return next(tidied(self._frame_rows(first_rows(self._source)), self._guide), None)
+        assert self.file
+        with closing(self.file.rows()) as rows:
+            return next(rows, None)
 
     async def all_rows(self) -> list[tuple[int, Any]]:
         """For sources that are small by nature."""

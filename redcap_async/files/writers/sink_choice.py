@@ -6,7 +6,7 @@ from redcap_async.files.writers.sinks import CsvSink, JsonLinesSink, JsonSink, O
 
 def sink_for(suffix: str) -> type[Sink]:
     if suffix == ".parquet":
-        from redcap_async.files.writers.tables import ParquetSink
+        from redcap_async.files.writers.parquet import ParquetSink
 
         return ParquetSink
     if suffix == ".xlsx":

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import chain
 from pathlib import Path
-from typing import IO, Literal
+from typing import IO, Any, Literal
 
 import orjson
 
@@ -46,6 +46,10 @@ class Sink:
     def write(self, rows: list[Row]) -> None:
         raise NotImplementedError
 
+    def write_columns(self, table: Any) -> None:
+        """The same, from an Arrow table of text. Only some formats have it."""
+        raise NotImplementedError
+
     def finish(self) -> None:
         pass
 
@@ -78,11 +82,23 @@ class CsvSink(TextSink):
                 "escape_formulas=True."
             )
 
+    def write_columns(self, table: Any) -> None:
+        from redcap_async.formats.columns import minimal_csv, rewritten, starting_with
+
+        for index, (name, cells) in enumerate(zip(table.column_names, table.columns, strict=True)):
+            odd = starting_with(cells, "=+-@\t\r")
+            if formulas := list(filter(is_formula, odd)):
+                self._risky[name] = None
+                if self._layout.escape_formulas:
+                    defused = dict(zip(formulas, defuse_formulas(formulas), strict=True))
+                    table = table.set_column(index, name, rewritten(cells, defused))
+        self._file.write(minimal_csv(table, self._layout.delimiter))
+
     def encode(self, rows: list[Row]) -> bytes:
         odd = {
             v
             for v in set(chain.from_iterable(map(dict.values, rows)))
-            if v and (v[0] <= "-" or v[0] in "=@\xa0")
+            if v and (v[0] <= "-" or v[0] in "=@" or v[0].isspace())
         }
         lines: Iterable[Iterable[str]] = (row.values() for row in rows)
         if formulas := set(filter(is_formula, odd)):

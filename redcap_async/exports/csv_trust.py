@@ -1,0 +1,171 @@
+"""When a CSV reply can be believed. What it might have altered is fetched again as JSON."""
+
+import codecs
+import heapq
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from anyio import to_thread
+
+from redcap_async.errors import RedcapError
+from redcap_async.exports.export_requests import Requests
+from redcap_async.formats.base import INSTANCE, INSTRUMENT, Row
+from redcap_async.formats.csv import DELIMITERS, is_guarded
+from redcap_async.formats.json import JsonRowParser
+from redcap_async.formats.text import is_utf8
+from redcap_async.transport.api import Api, refuse_empty
+from redcap_async.transport.reply import Reply, parse_pieces
+from redcap_async.transport.retry import logger
+
+_MOST_DOUBTS = 3
+_SAMPLED_RECORDS = 5
+# Only so much of a batch is searched for the sample, since that is done on the event loop.
+_SEARCHED_CELLS = 2000
+_NAME = re.compile(r"[\w.-]+", re.ASCII)
+_AWKWARD = re.compile(r"""["'\\\t\r\n<&,;]|  |^ | $|[^\0-\x7f]""")
+
+
+class CsvTrust:
+    """Of one export."""
+
+    def __init__(self, api: Api, requests: Requests, *, wanted: bool) -> None:
+        self.holds = wanted
+        self._api = api
+        self._requests = requests
+        self._doubts = 0
+        self._header: list[str] | None = None
+        self._readers: dict[bytes, Any] = {}
+        self._is_compared = self._has_seen_text = False
+        self._free_text = {
+            name
+            for name, column in requests.dictionary.columns.items()
+            if column.kind in ("text", "notes") and not column.validation
+        } - {requests.id_column} | ({"value"} if requests.selection.eav else set())
+
+    def note(self, *, in_doubt: bool) -> None:
+        """Of each batch. Doubts that outrun the good batches end the use of CSV."""
+        self._doubts = max(0, self._doubts + (1 if in_doubt else -1))
+        if self._doubts >= _MOST_DOUBTS:
+            self._give_up("its replies keep needing a second look")
+
+    def may_be_exact(self, data: bytes) -> bool:
+        """PHP does not double a quote that follows a backslash."""
+        return self.holds and not (b"\\" in data and b'\\"' in data) and is_utf8(data)
+
+    async def columns_of(self, data: bytes) -> Any:
+        """A table, or None unless it has a sound header, whole rows and a final line end."""
+        start = data.find(b"\n") + 1
+        if not data.endswith(b"\n") or not (reader := self._reader_for(data[:start])):
+            return None
+        return await to_thread.run_sync(_read, reader, data, start)
+
+    async def confirm(self, batch: Any, without: Sequence[str]) -> None:
+        """Servers may differ in ways unknown to us, so a few records are fetched as JSON too.
+
+        That is done for the first batch, and for the first that has any free text.
+        """
+        if self._has_seen_text or (self._is_compared and not self._free_text):
+            return
+        scores = _awkwardness(_filled(batch, self._requests.id_column, self._free_text))
+        chosen = heapq.nlargest(
+            _SAMPLED_RECORDS, scores.keys() - {*without}, lambda r: (scores[r], r)
+        )
+        self._has_seen_text = bool(chosen)
+        if not chosen and not self._is_compared:
+            ids = _ids_in(batch, self._requests.id_column)
+            chosen = [record for record in dict.fromkeys(ids) if record not in without][:1]
+        if chosen:
+            self._is_compared = True
+            if (exact := await self._json(chosen)) is None:
+                if self._requests.selection.wire != "csv":
+                    self._give_up("a sample could not be fetched as JSON")
+            elif _comparable(self._rows_of(batch, chosen)) != _comparable(exact):
+                self._give_up("a sample differs from the same records as JSON")
+
+    def _reader_for(self, line: bytes) -> Any:
+        from redcap_async.formats.columns import CsvReader
+
+        if line not in self._readers:
+            text = line.removeprefix(codecs.BOM_UTF8).decode().rstrip("\r\n")
+            delimiter = max(DELIMITERS, key=text.count)
+            names = [name.strip('"') for name in text.split(delimiter)]
+            fixed = [name for name in names if name not in (INSTRUMENT, INSTANCE)]
+            is_sound = self._requests.id_column in names and len(set(names)) == len(names)
+            if not (is_sound and all(map(_NAME.fullmatch, names))):
+                return None
+            self._header = self._header or fixed
+            self._readers[line] = CsvReader(names, delimiter) if fixed == self._header else None
+        return self._readers[line]
+
+    def _rows_of(self, batch: Any, records: Sequence[str]) -> list[Row]:
+        ids, wanted = _ids_in(batch, self._requests.id_column), set(records)
+        indexes = [index for index, record in enumerate(ids) if record in wanted]
+        if isinstance(batch, list):
+            return [batch[index] for index in indexes]
+        rows = batch.take(indexes).to_pylist()
+        return [{name: cell or "" for name, cell in row.items()} for row in rows]
+
+    async def _json(self, records: Sequence[str]) -> list[Row] | None:
+        async def read(reply: Reply) -> list[Row]:
+            refuse_empty(reply)
+            return await parse_pieces(JsonRowParser(), await reply.pieces())
+
+        try:
+            return await self._api.send(self._requests.data(records), read)
+        except RedcapError:  # if it lasts, the export itself will meet it
+            return None
+
+    def _give_up(self, reason: str) -> None:
+        if self.holds:
+            logger.info("The export goes on as JSON in place of CSV, because %s", reason)
+        self.holds = False
+
+
+def guarded_records(found: Mapping[str, Sequence[Row]]) -> list[str]:
+    return [
+        record
+        for record, rows in found.items()
+        if any(is_guarded(cell) for row in rows for cell in row.values())
+    ]
+
+
+def _read(reader: Any, data: bytes, start: int) -> Any:
+    # Cut inside a quoted cell, just after a line break in it, a reply still ends in one.
+    return None if data.count(b'"') % 2 else reader.read(memoryview(data)[start:])
+
+
+def _ids_in(batch: Any, id_column: str) -> list[str]:
+    if isinstance(batch, list):
+        return [row[id_column] for row in batch]
+    ids: list[str] = batch[id_column].to_pylist()
+    return ids
+
+
+def _filled(batch: Any, id_column: str, names: set[str]) -> Iterable[tuple[str, str]]:
+    """Each cell of those columns that has a value, with its record."""
+    if isinstance(batch, list):
+        return ((row[id_column], row[n]) for row in batch for n in names & row.keys() if row[n])
+    ids = _ids_in(batch, id_column)
+    own = (batch[name] for name in batch.column_names if name in names)
+    columns = (cells.to_pylist() for cells in own if cells.null_count < len(cells))
+    return (pair for cells in columns for pair in zip(ids, cells, strict=True) if pair[1])
+
+
+def _awkwardness(cells: Iterable[tuple[str, str]]) -> dict[str, tuple[int, int]]:
+    """For each record: how many kinds of awkward character it has, and its longest text."""
+    kinds: dict[str, set[str]] = {}
+    longest: dict[str, int] = {}
+    for (record, cell), _ in zip(cells, range(_SEARCHED_CELLS), strict=False):
+        found = _AWKWARD.findall(cell[:200])
+        kinds.setdefault(record, set()).update(min(kind, "\x80") for kind in found)
+        longest[record] = max(longest.get(record, 0), len(cell))
+    return {record: (len(kinds[record]), longest[record]) for record in kinds}
+
+
+def _comparable(rows: Sequence[Row]) -> list[list[tuple[str, str]]]:
+    """A reply with no repeats may lack the repeat columns."""
+    return sorted(
+        [pair for pair in row.items() if pair[1] or pair[0] not in (INSTRUMENT, INSTANCE)]
+        for row in rows
+    )

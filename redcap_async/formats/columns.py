@@ -1,0 +1,176 @@
+"""Text held as Arrow columns, where a blank is null: to and from CSV and rows."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+from redcap_async.errors import needs_extra
+from redcap_async.formats.base import Row
+
+with needs_extra("tables"):
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    from pyarrow import csv
+
+# A pyarrow.Table of strings, and one of its columns.
+Table = Any
+Cells = Any
+
+_BLANK, _NULL = pa.scalar(""), pa.scalar(None, pa.string())
+_PLAIN_TYPES = {"integer": pa.int64(), "number": pa.float64(), "date": pa.date32()}
+_YEAR_0, _POINT = pc.MatchSubstringOptions("0"), pc.MatchSubstringOptions(".")
+
+
+def text_schema(names: Iterable[str]) -> Any:
+    text = pa.string()
+    return pa.schema([(name, text) for name in names])
+
+
+class CsvReader:
+    """Reads pieces of CSV that have no header. Its options cost much to make for a wide table."""
+
+    def __init__(self, names: Sequence[str], delimiter: str, only: Sequence[str] = ()) -> None:
+        self._read = csv.ReadOptions(column_names=names, use_threads=False)
+        self._parse = csv.ParseOptions(delimiter=delimiter)
+        self._convert = csv.ConvertOptions(
+            column_types=text_schema(names),
+            null_values=[""],
+            strings_can_be_null=True,
+            include_columns=only,
+            check_utf8=False,  # a whole piece is checked much faster, by is_utf8
+        )
+
+    def read(self, data: bytes | memoryview) -> Table | None:
+        """None if there are no rows, or one has the wrong number of cells."""
+        self._read.block_size = len(data) + 1  # one block, so no line break can cut a cell
+        try:
+            return csv.read_csv(pa.BufferReader(data), self._read, self._parse, self._convert)
+        except pa.ArrowInvalid:
+            return None
+
+
+def is_well_quoted(data: bytes, delimiter: str) -> bool:
+    """Arrow reads a stray or unclosed quote in its own way, and says nothing."""
+    edges = rf"\x{ord(delimiter):02x}\r\n"
+    pattern = rf'\A(?:(?:"(?:[^"]|"")*"|[^"{edges}]*)[{edges}])*\z'
+    return b'"' not in data or bool(
+        pc.match_substring_regex(pa.scalar(data, pa.binary()), pattern).as_py()
+    )
+
+
+def quoted_csv(table: Table) -> bytes:
+    """With no header. Every value is quoted, and each line ends in LF."""
+    out = pa.BufferOutputStream()
+    csv.write_csv(table, out, csv.WriteOptions(include_header=False))
+    return bytes(out.getvalue())
+
+
+def minimal_csv(table: Table, delimiter: str) -> bytes:
+    """With no header, and byte for byte as `write_csv` gives it."""
+    special, columns = (delimiter, '"', "\r", "\n"), []
+    for cells in table.columns:
+        text = bytes_of(cells)
+        if marks := [mark for mark in special if ord(mark) in text]:
+            quoted = pc.binary_join_element_wise(
+                '"', pc.replace_substring(cells, '"', '""'), '"', ""
+            )
+            needs_it = reduce(pc.or_, (pc.match_substring(cells, mark) for mark in marks))
+            cells = pc.if_else(needs_it, quoted, cells)
+        columns.append(cells)
+    lines = pc.binary_join_element_wise(*columns, delimiter, null_handling="replace")
+    return bytes_of(pc.binary_join_element_wise(lines, "", "\r\n"))
+
+
+def bytes_of(cells: Cells) -> bytes:
+    """All of a column's text run together, for a quick search."""
+    parts = []
+    for chunk in getattr(cells, "chunks", [cells]):
+        _, offsets, data = chunk.buffers()
+        if len(chunk) and data:
+            ends = memoryview(offsets).cast("B")[4 * chunk.offset :][: 4 * len(chunk) + 4].cast("i")
+            parts.append(memoryview(data)[ends[0] : ends[-1]])
+    return b"".join(parts)
+
+
+def texts_of(cells: Cells) -> list[str]:
+    texts: list[str] = (cells.fill_null("") if cells.null_count else cells).to_pylist()
+    return texts
+
+
+def texts_in(table: Table, name: str) -> list[str]:
+    """Blank if there is no such column. This does not list a wide table's names."""
+    index = table.schema.get_field_index(name)
+    return [""] * len(table) if index < 0 else texts_of(table.column(index))
+
+
+def in_one_piece(cells: Cells) -> Cells:
+    return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+
+
+def distinct(cells: Cells) -> list[str]:
+    values: list[str] = cells.unique().drop_null().to_pylist()
+    return values
+
+
+def read_plainly(cells: Cells, kind: str) -> Any:
+    """As that kind, if each value is a short decimal number or a real ISO date. Else None."""
+    if kind not in _PLAIN_TYPES or bytes_of(cells).translate(None, b"0123456789.-"):
+        return None
+    try:
+        typed = cells.cast(_PLAIN_TYPES[kind])
+    except pa.ArrowInvalid:
+        return None
+    if kind == "date":
+        return None if pc.starts_with(cells, options=_YEAR_0).true_count else typed
+    is_short = (pc.max(pc.binary_length(cells)).as_py() or 0) <= 15  # or a float may lose digits
+    return typed if is_short and not pc.ends_with(cells, options=_POINT).true_count else None
+
+
+def starting_with(cells: Cells, characters: str) -> list[str]:
+    """Distinct values, among which are all that start with one of these after any white space."""
+    text = bytes_of(cells)
+    if not any(map(text.__contains__, characters.encode())):
+        return []
+    if text.isascii() and not any(map(text.__contains__, b"=@")) and pc.min(cells).as_py() >= "0":
+        return []
+    return distinct(
+        cells.filter(pc.invert(pc.ascii_is_alnum(pc.utf8_slice_codeunits(cells, 0, 1))))
+    )
+
+
+def rewritten(cells: Cells, spellings: Mapping[str, str]) -> Cells:
+    places = pc.index_in(cells, pa.array(list(spellings), pa.string()))
+    new = pa.array([text or None for text in spellings.values()], pa.string())
+    return pc.if_else(places.is_valid(), new.take(places), cells)
+
+
+def without_blanks(cells: Cells) -> Cells:
+    is_blank = pc.equal(cells, _BLANK)
+    return pc.if_else(is_blank, _NULL, cells) if pc.any(is_blank).as_py() else cells
+
+
+def rows_of(table: Table) -> list[Row]:
+    names = table.column_names
+    columns = map(texts_of, table.columns)
+    return [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
+
+
+def table_of(rows: Sequence[Row], names: Sequence[str]) -> Table:
+    schema = text_schema(names)
+    columns = pa.array(rows, pa.struct(schema)).flatten()
+    return pa.table(list(map(without_blanks, columns)), schema=schema)
+
+
+def with_columns(table: Table, names: Sequence[str]) -> Table:
+    """Just these, in this order. One that it lacks is blank."""
+    if (own := table.column_names) == names:
+        return table
+    columns, blank = dict(zip(own, table.columns, strict=True)), pa.nulls(len(table), pa.string())
+    return pa.table([columns.get(name, blank) for name in names], names=names)
+
+
+def joined(tables: Sequence[Table], names: Sequence[str]) -> Table:
+    """Each column in one piece, since a kernel costs much for each piece."""
+    return (
+        pa.concat_tables(tables) if tables else text_schema(names).empty_table()
+    ).combine_chunks()
