@@ -15,6 +15,7 @@ from benchmarks import study
 
 RECORDS, COLUMNS = 20_000, 200
 WIDE = {"records": 1_000, "columns": 3_000}
+MANY_FIELDS = {"records": 250, "columns": 2_000}
 SIMULATED = {"microseconds": 1000}
 NETWORK = {"round_trip": 50}
 
@@ -62,7 +63,7 @@ class Bench:
 @contextmanager
 def started(runs):
     with tempfile.TemporaryDirectory() as folder:
-        for records, columns in ((RECORDS, COLUMNS), WIDE.values()):
+        for records, columns in ((RECORDS, COLUMNS), WIDE.values(), MANY_FIELDS.values()):
             lines = (orjson.dumps(row) + b"\n" for row in study.rows(records, columns))
             Path(folder, f"{columns}.jsonl").write_bytes(b"".join(lines))
         command = [sys.executable, "-m", "benchmarks.server", folder]

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import httpcore  # noqa: F401  (httpx loads it late, and libraries load before the clock starts)
 import httpx
+import opentelemetry.metrics
+import opentelemetry.trace  # noqa: F401
 import orjson
 
 import redcap_async as ra

@@ -32,11 +32,11 @@ class Targets(list):
     def add(self, measure, ours, theirs, result, target, met):
         self.append((measure, ours, theirs, result, target, "met" if met else "**missed**"))
 
-    def times(self, measure, ours, theirs, target):
+    def times(self, measure, ours, theirs, target, unit="s"):
         """The ratio is how many times less ours is."""
         ratio = theirs.median / ours.median
         shown = f"{ratio:.2f}x", f"{target:.2g}x"
-        self.add(measure, ours.show("s"), theirs.show("s"), *shown, ratio >= target)
+        self.add(measure, ours.show(unit), theirs.show(unit), *shown, ratio >= target)
 
     def under(self, measure, samples, unit, limit, digits=0):
         shown = samples.show(unit, digits)

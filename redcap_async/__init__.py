@@ -40,6 +40,7 @@ from redcap_async.openclinica import AsyncOpenClinica
 from redcap_async.projects.project_run import export_projects
 from redcap_async.reports import Download, ExportReport, ImportReport, Progress, Rejection
 from redcap_async.transport.retry import RetryPolicy
+from redcap_async.triggers import Trigger, parse_trigger
 
 __all__ = [
     "ApiError",
@@ -77,8 +78,10 @@ __all__ = [
     "StorageError",
     "TooLargeError",
     "TransferError",
+    "Trigger",
     "UnreachableError",
     "export_projects",
+    "parse_trigger",
     "read_odm",
     "read_records",
     "to_dataframe",

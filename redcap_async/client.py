@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import httpx
 
+from redcap_async.bulk.tracing import traced
 from redcap_async.endpoints.arms import Arms
 from redcap_async.endpoints.dags import Dags
 from redcap_async.endpoints.events import Events
@@ -35,6 +36,7 @@ from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
 from redcap_async.transport.tasks import AsyncOnly
 
 
+@traced
 class AsyncRedcap(
     Arms,
     Dags,
@@ -70,6 +72,8 @@ class AsyncRedcap(
         verify: False, a file of CA certificates, or an SSL context.
         allow_http: Permit plain http beyond loopback.
         http_client: Your own client, for a proxy or a client certificate. It is left open.
+        rate_limit_store: A file's path or a redis:// URL, through which several processes share
+            `requests_per_minute` and any ban.
     """
 
     def __init__(
@@ -84,6 +88,7 @@ class AsyncRedcap(
         verify: Verify = True,
         allow_http: bool = False,
         http_client: httpx.AsyncClient | None = None,
+        rate_limit_store: str | os.PathLike[str] | None = None,
     ) -> None:
         channel = Channel(
             api_url(url, allow_http=allow_http),
@@ -91,16 +96,21 @@ class AsyncRedcap(
             concurrency=concurrency,
             requests_per_minute=requests_per_minute,
             retry=retry,
+            rate_limit_store=rate_limit_store,
         )
         self._api = Api(channel, None if token is None else checked_token(token))
         self._is_sibling = False
 
     @classmethod
     def from_env(cls, **options: Any) -> Self:
-        """A session from REDCAP_URL and REDCAP_TOKEN. `options` go to the constructor."""
+        """A session from REDCAP_URL, REDCAP_TOKEN and, if it is set, REDCAP_RATE_LIMIT_STORE.
+
+        `options` go to the constructor.
+        """
         for name in ("REDCAP_URL", "REDCAP_TOKEN"):
             if not os.environ.get(name, "").strip():
                 raise InputError(f"Set the environment variable {name}; it is empty or missing.")
+        options.setdefault("rate_limit_store", os.environ.get("REDCAP_RATE_LIMIT_STORE") or None)
         return cls(os.environ["REDCAP_URL"], os.environ["REDCAP_TOKEN"], **options)
 
     def with_token(self, token: str) -> Self:

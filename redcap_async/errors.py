@@ -25,7 +25,7 @@ RedcapError
 └── JobIncompleteError
 """
 
-import importlib.util
+import importlib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -220,8 +220,13 @@ def some(items: Sequence[object], most: int = 10) -> str:
 
 
 def has_arrow() -> bool:
-    """Without loading it."""
-    return importlib.util.find_spec("pyarrow") is not None
+    """Whether pyarrow loads, and is new enough. The first call blocks for a while."""
+    try:
+        for part in ("compute", "csv", "parquet"):
+            importlib.import_module(f"pyarrow.{part}")
+        return int(importlib.import_module("pyarrow").__version__.partition(".")[0]) >= 18
+    except ImportError:
+        return False
 
 
 @contextmanager

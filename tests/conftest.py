@@ -1,8 +1,9 @@
 import anyio
 import pytest
 
+from redcap_async.bulk import design_memory
 from redcap_async.testing import Sandbox
-from redcap_async.transport import api, channel, host, retry, slots
+from redcap_async.transport import api, channel, host, rate_limit, retry, slots
 from tests.support import NO_WAIT, session
 
 
@@ -10,6 +11,13 @@ from tests.support import NO_WAIT, session
 def fresh_hosts(monkeypatch):
     """Rate windows and bans are kept for the whole process."""
     monkeypatch.setattr(host, "_hosts", {})
+
+
+@pytest.fixture(autouse=True)
+def own_cache_folder(monkeypatch, tmp_path_factory):
+    """The command keeps its rate window there."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.delenv("REDCAP_RATE_LIMIT_STORE", raising=False)
 
 
 @pytest.fixture
@@ -57,6 +65,6 @@ class Clock:
 def clock(monkeypatch):
     clock = Clock()
     monkeypatch.setattr(anyio, "sleep", clock.sleep)
-    for module in (host, slots, retry, channel, api):
+    for module in (host, slots, retry, channel, api, rate_limit, design_memory):
         monkeypatch.setattr(module, "time", clock)
     return clock

@@ -19,11 +19,11 @@ MODULES = [redcap_async, redcap_async.types, redcap_async.openclinica, redcap_as
 LAYERS = [
     *("cli", "pytest_plugin", "testing", "__init__", "projects", "client", "endpoints"),
     *("openclinica", "imports", "exports", "bulk", "files", "transport", "arguments"),
-    *("dictionary", "formats"),
+    *("triggers", "dictionary", "formats"),
     *("types", "errors", "reports"),
 ]
 EXTRAS = ["typer", "rich", "pyarrow", "python_calamine", "xlsxwriter", "starlette", "uvicorn"]
-EXTRAS += ["openpyxl", "xlrd"]
+EXTRAS += ["openpyxl", "xlrd", "redis", "opentelemetry", "sqlalchemy"]
 
 
 def signature(function):

@@ -50,7 +50,8 @@ async def test_50_projects_on_two_servers_reach_the_limits_and_never_pass_them(
         assert done.records == listed[name]["records"] == sizes[name]
         assert listed[name]["sha256"] == hashlib.sha256(done.path.read_bytes()).hexdigest()
     for sandbox in sandboxes:
-        assert (sandbox.traffic.peak_concurrency, sandbox.traffic.peak_per_minute) == (3, 70)
+        assert sandbox.traffic.peak_concurrency == 3
+        assert 63 <= sandbox.traffic.peak_per_minute <= 70  # bulk work leaves a tenth
 
 
 async def test_huge_projects_and_slow_servers_hold_up_no_others(sandbox, tmp_path):

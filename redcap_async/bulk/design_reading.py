@@ -1,10 +1,11 @@
-"""Reads a project's structure afresh for each bulk call, asking only what is needed."""
+"""Reads a project's structure, asking only what is needed."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.scheduler import gather
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary, parse_choices
@@ -13,46 +14,47 @@ from redcap_async.formats.odm_rows import Repeating
 from redcap_async.transport.api import Api, reading, unless_refused
 
 
-async def read_dictionary(api: Api) -> Dictionary:
+async def read_fields(recall: Recall) -> Dictionary:
+    """From the metadata alone, which is enough to export rows."""
+    metadata = await recall.get("metadata")
+    return recall.made("fields", partial(Dictionary, metadata), metadata)
+
+
+async def read_dictionary(recall: Recall) -> Dictionary:
     """With the missing-data codes and the server's names for checkbox columns."""
-    metadata, info = await gather(partial(api.rows, reading("metadata")), partial(_info, api))
-    names = await _field_names(api, metadata)
-    return Dictionary(metadata, missing_codes=_missing_codes(info), field_names=names)
+    metadata, info = await _replies(recall, "metadata", "project")
+    metadata = await recall.get("metadata") if metadata is None else metadata  # to raise
+    (names,) = await _replies(recall, _has_checkbox(metadata) and "exportFieldNames")
+    return _dictionary(recall, metadata, info, names)
 
 
-async def read_design(api: Api, *, in_full: bool) -> Design:
+async def read_design(recall: Recall, *, in_full: bool) -> Design:
     """Most tokens lack some rights, and some cannot export at all. What is refused is None."""
-    metadata, info = await gather(
-        partial(api.rows_if_allowed, reading("metadata")), partial(_info, api)
-    )
+    metadata, given = await _replies(recall, "metadata", "project")
+    info = given or {}
     longitudinal = _flag(info, "is_longitudinal")
-    names: list[Any] = []
-    event_forms = repeating = None
-    if in_full and metadata is not None:
-        names, event_forms, repeating = await gather(
-            partial(_field_names, api, metadata),
-            partial(_event_forms, api, longitudinal),
-            partial(_repeating, api, info),
-        )
-    codes = _missing_codes(info)
+    in_full = in_full and metadata is not None
+    repeats = _flag(info, "has_repeating_instruments_or_events") is not False
+    names, events, mapping, repeating = await _replies(
+        recall,
+        in_full and _has_checkbox(metadata) and "exportFieldNames",
+        in_full and longitudinal and "event",
+        in_full and longitudinal and "formEventMapping",
+        in_full and repeats and "repeatingFormsEvents",
+    )
     return Design(
-        dictionary=None
-        if metadata is None
-        else Dictionary(metadata, missing_codes=codes, field_names=names),
+        dictionary=None if metadata is None else _dictionary(recall, metadata, given, names),
         project_id=str(info["project_id"]) if "project_id" in info else None,
         auto_numbering=_flag(info, "record_autonumbering_enabled"),
+        unique_field=str(info.get("secondary_unique_field") or ""),
         longitudinal=longitudinal,
-        event_forms=event_forms,
-        repeating=repeating,
+        event_forms=_event_forms(events, mapping),
+        repeating=set() if in_full and not repeats else _repeating(repeating, longitudinal),
     )
-
-
-async def _info(api: Api) -> Any:
-    return await unless_refused(api.one(reading("project"))) or {}
 
 
 async def is_longitudinal(api: Api) -> bool | None:
-    return _flag(await _info(api), "is_longitudinal")
+    return _flag(await unless_refused(Recall(api).get("project")) or {}, "is_longitudinal")
 
 
 async def events_by_form(api: Api) -> dict[str, list[str]] | None:
@@ -66,19 +68,28 @@ async def next_record_name(api: Api) -> str:
     return await api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
 
 
-async def _field_names(api: Api, metadata: list[Any]) -> list[Any]:
-    if not any(row.get("field_type") == "checkbox" for row in metadata):
-        return []
-    return await api.rows_if_allowed(reading("exportFieldNames")) or []
+async def _replies(recall: Recall, *contents: str | bool | None) -> list[Any]:
+    """None for one that is refused, or is not named."""
+
+    async def get(content: str | bool | None) -> Any:
+        return await unless_refused(recall.get(content)) if isinstance(content, str) else None
+
+    if sum(isinstance(content, str) and not recall.has(content) for content in contents) > 1:
+        return await gather(*(partial(get, content) for content in contents))
+    return [await get(content) for content in contents]
 
 
-async def _event_forms(api: Api, longitudinal: bool | None) -> dict[str, set[str]] | None:
-    if not longitudinal:
-        return None
-    events, mapping = await gather(
-        partial(api.rows_if_allowed, reading("event")),
-        partial(api.rows_if_allowed, reading("formEventMapping")),
-    )
+def _dictionary(recall: Recall, metadata: Any, info: Any, names: Any) -> Dictionary:
+    codes = list(parse_choices(str((info or {}).get("missing_data_codes") or "")))
+    make = partial(Dictionary, metadata, missing_codes=codes, field_names=names or ())
+    return recall.made("dictionary", make, metadata, info, names)
+
+
+def _has_checkbox(metadata: list[Any]) -> bool:
+    return any(row.get("field_type") == "checkbox" for row in metadata)
+
+
+def _event_forms(events: list[Any] | None, mapping: list[Any] | None) -> dict[str, set[str]] | None:
     if not events or not mapping:
         return None
     forms: dict[str, set[str]] = {event["unique_event_name"]: set() for event in events}
@@ -87,23 +98,17 @@ async def _event_forms(api: Api, longitudinal: bool | None) -> dict[str, set[str
     return forms
 
 
-async def _repeating(api: Api, info: Mapping[str, Any]) -> Repeating | None:
-    if _flag(info, "has_repeating_instruments_or_events") is False:
-        return set()
-    if (rows := await api.rows_if_allowed(reading("repeatingFormsEvents"))) is None:
+def _repeating(rows: list[Any] | None, longitudinal: bool | None) -> Repeating | None:
+    if rows is None:
         return None
-    named = _flag(info, "is_longitudinal")
     return {
-        (row.get("event_name", "") if named else "", row.get("form_name") or "") for row in rows
+        (row.get("event_name", "") if longitudinal else "", row.get("form_name") or "")
+        for row in rows
     }
 
 
 def _flag(info: Mapping[str, Any], name: str) -> bool | None:
     return str(info[name]) in ("1", "True") if name in info else None
-
-
-def _missing_codes(info: Mapping[str, Any]) -> list[str]:
-    return list(parse_choices(str(info.get("missing_data_codes") or "")))
 
 
 async def with_labels(api: Api, design: Design) -> Design:

@@ -13,9 +13,9 @@ class Meter:
         self._retries = 0
         self._callback = callback
 
-    def watch(self, api: Api) -> Api:
-        """The same token, for requests that give way to short calls and whose retries count."""
-        return replace(api, bulk=True, on_retry=self.retried)
+    def watch(self, api: Api, *, bulk: bool = True) -> Api:
+        """The same token, for requests whose retries count. Bulk ones give way to short calls."""
+        return replace(api, bulk=bulk, on_retry=self.retried)
 
     def retried(self) -> None:
         self._retries += 1

@@ -8,6 +8,7 @@ import anyio
 
 from redcap_async.errors import InputError
 from redcap_async.transport.tasks import AsyncOnly, Task, Tasks
+from redcap_async.transport.telemetry import call_span
 
 T = TypeVar("T")
 Opener = Callable[[], AbstractAsyncContextManager[AsyncIterator[list[T]]]]
@@ -20,6 +21,8 @@ class Stream(AsyncOnly, Generic[T]):
     """
 
     def __init__(self, tasks: Tasks, opener: Opener[T]) -> None:
+        self.name = "stream"
+        """Of its span."""
         self._tasks = tasks
         self._opener = opener
         self._task: Task | None = None
@@ -62,12 +65,8 @@ class Stream(AsyncOnly, Generic[T]):
     async def _produce(self) -> None:
         end: BaseException = InputError("The session was closed before the stream was finished.")
         try:
-            async with self._opener() as lists:
-                await self._until_wanted()
-                async for items in lists:
-                    self._items = [] if self._end else items[::-1]
-                    del items  # or it would stay in memory while the next list is made
-                    await self._until_wanted()
+            with call_span(self.name):
+                await self._hand_over()
             end = StopAsyncIteration()
         except (GeneratorExit, anyio.get_cancelled_exc_class()):
             raise
@@ -76,6 +75,14 @@ class Stream(AsyncOnly, Generic[T]):
         finally:
             self._end = self._end or end
             self._news.set()
+
+    async def _hand_over(self) -> None:
+        async with self._opener() as lists:
+            await self._until_wanted()
+            async for items in lists:
+                self._items = [] if self._end else items[::-1]
+                del items  # or it would stay in memory while the next list is made
+                await self._until_wanted()
 
     async def _until_wanted(self) -> None:
         self._news.set()

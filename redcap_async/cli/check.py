@@ -11,6 +11,7 @@ from redcap_async.cli import terminal
 from redcap_async.cli.deep_check import deep_check
 from redcap_async.cli.options import Connection, Json, TokenFile, with_groups
 from redcap_async.cli.running import Code, run
+from redcap_async.types import ProjectInfo
 
 
 @with_groups
@@ -29,10 +30,11 @@ def check(
     async def work() -> Code:
         if deep:
             async with connection.from_environment(token_file) as redcap:
+                await _despite_a_ban(redcap)
                 return await _report_in_depth(redcap, as_json=as_json)
         # One try: someone is waiting to hear what is wrong.
         async with replace(connection, attempts=1).from_environment(token_file) as redcap:
-            info = await redcap.export_project_info()
+            info = await _despite_a_ban(redcap)
             version, fields = await redcap.export_version(), await redcap.export_metadata()
             records = await _count_records(redcap, fields[0]["field_name"])
         forms = len({field["form_name"] for field in fields})
@@ -56,6 +58,15 @@ def check(
         return Code.SUCCESS
 
     run(work, interrupted=lambda: "Nothing was changed.", as_json=as_json)
+
+
+async def _despite_a_ban(redcap: AsyncRedcap) -> ProjectInfo:
+    """An answer shows that a stored ban has been lifted, and lifts it for every process."""
+    limit = redcap._api.channel.rate_limit
+    limit.heeds_stored_ban = False
+    info = await redcap.export_project_info()
+    await limit.share_ban(is_banned=False)
+    return info
 
 
 async def _count_records(redcap: AsyncRedcap, id_field: str) -> int:

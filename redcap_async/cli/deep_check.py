@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from redcap_async import AsyncRedcap, ExportOptions, MissingExtraError, RedcapError
+from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.design_reading import read_dictionary
 from redcap_async.dictionary.types import READERS, kind_of
 from redcap_async.errors import some
@@ -74,7 +75,7 @@ class _Probe:
         self._why_not = "the first check could not run"
 
     async def whole(self) -> list[str]:
-        self._dictionary = await read_dictionary(self._api)
+        self._dictionary = await read_dictionary(Recall(self._api))
         self._requests = self._requests_for({})
         lister = Lister(self._api, self._requests)
         listing = await lister.of(None)

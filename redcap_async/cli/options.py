@@ -13,6 +13,7 @@ from typer import Option
 
 from redcap_async import AsyncRedcap, ExportOptions, InputError, RetryPolicy
 from redcap_async.formats.text import TextDecoder
+from redcap_async.transport.rate_stores import default_file
 
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 TokenFile = Annotated[
@@ -41,6 +42,14 @@ class Connection:
         Path | None, _flag("--ca-file", "Your institution's CA certificates.", "Connection")
     ] = None
     allow_http: Annotated[bool, _flag("--allow-http", "Permit plain http.", "Connection")] = False
+    rate_limit_store: Annotated[
+        str | None,
+        _flag(
+            "--rate-limit-store",
+            "A file or redis:// URL that shares the limit. The default is in your cache folder.",
+            "Connection",
+        ),
+    ] = None
 
     def open(self, url: str, token: str) -> AsyncRedcap:
         return AsyncRedcap(
@@ -52,6 +61,9 @@ class Connection:
             timeout=self.timeout,
             verify=self.ca_file or True,
             allow_http=self.allow_http,
+            rate_limit_store=self.rate_limit_store
+            or os.environ.get("REDCAP_RATE_LIMIT_STORE")
+            or default_file(),
         )
 
     def from_environment(self, token_file: Path | None) -> AsyncRedcap:

@@ -34,6 +34,7 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\bverify=": "--ca-file",
     r"\bforce_auto_number\b": "--auto-number",
     r"\bfilter_logic\b": "--filter",
+    r"\brate_limit_store\b": "--rate-limit-store",
     r"\brequests_per_minute\b": "--requests-per-minute",
     r'\bwith raw_or_label="raw"': "with codes",
     r'\braw_or_label="label"': "--labels",

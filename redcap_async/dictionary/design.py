@@ -13,8 +13,22 @@ class Design:
     dictionary: Dictionary | None = None
     project_id: str | None = None
     auto_numbering: bool | None = None
+    unique_field: str = ""
+    """The secondary unique field, if the project has one."""
     longitudinal: bool | None = None
     event_forms: dict[str, set[str]] | None = None
     repeating: Repeating | None = None
     labels: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     """For the event, instrument and DAG columns: each label, with the name that it stands for."""
+
+    def checks_like(self, other: "Design") -> bool:
+        """Whether every row would fare the same under both."""
+        one, two = (
+            (
+                d.event_forms,
+                d.repeating,
+                d.dictionary and (d.dictionary.columns, d.dictionary.missing_codes),
+            )
+            for d in (self, other)
+        )
+        return one == two

@@ -76,7 +76,8 @@ class Normaliser:
         """Of a table with this header: each key's name there, to its own. None if it has no id."""
         self._learn(number, given)
         names = dict(zip(self._names or given, given, strict=True))
-        return {names[key]: key for key in self._keys} if self.id_field in names else None
+        has_id = self.id_field in names and self.id_field not in self._dropped
+        return {names[key]: key for key in self._keys} if has_id else None
 
     def are_clean(self, key: str, values: Sequence[str]) -> bool:
         """Whether these cells of a key column would pass through unchanged, and without remark."""
@@ -103,6 +104,8 @@ class Normaliser:
     def id_in(self, row: Any) -> str:
         """Of a row that may be anything. Blank if there is none."""
         wanted = "record" if self._options.eav else self.id_field
+        if not wanted and isinstance(row, Mapping) and row:  # no dictionary, and no row read yet
+            wanted = "record_id" if "record_id" in row else clean_name(str(next(iter(row))))
         for name, value in row.items() if isinstance(row, Mapping) else ():
             if clean_name(str(name)) == wanted:
                 with suppress(TypeError):

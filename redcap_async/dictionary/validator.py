@@ -82,6 +82,11 @@ class Validator:
                 self.fatal = True
 
     @property
+    def objects(self) -> bool:
+        """Whether it has rejected anything, or left anything out."""
+        return bool(self.rejected or self._stray_zeros)
+
+    @property
     def has_duplicates(self) -> bool:
         return self._duplicates.any
 

@@ -9,7 +9,7 @@ from redcap_async.endpoints.base import Endpoints
 from redcap_async.exports.selection import RawOrLabel
 from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.readers.source import RecordSource, Source
-from redcap_async.imports import import_run
+from redcap_async.imports import import_start
 from redcap_async.imports.import_options import NaValues, Overwrite, options_of
 from redcap_async.reports import ImportReport, ProgressCallback, Rejection
 
@@ -55,7 +55,7 @@ class RecordImports(Endpoints):
         )
         rows = Source(source, encoding=encoding, sheet=sheet)
         journal = None if checkpoint is None else Path(checkpoint)
-        return await import_run.run_import(self._api, rows, options, journal, progress)
+        return await import_start.run_import(self._api, rows, options, journal, progress)
 
     async def validate_records(
         self,
@@ -89,4 +89,4 @@ class RecordImports(Endpoints):
     ) -> ImportReport:
         """With the columns that would be left out, which the command's dry run shows."""
         rows = Source(source, encoding=encoding, sheet=sheet)
-        return await import_run.validate(self._api, rows, options_of(**reading))
+        return await import_start.validate(self._api, rows, options_of(**reading))

@@ -8,4 +8,5 @@
     destinations     delivers to a list, a stream, a file or a table
 
 `export_run` joins these. Where ids cannot be used, `unbatched_fetching` makes one request.
+`small_reads` serves a few named records with no list, and hands over to these at any doubt.
 """

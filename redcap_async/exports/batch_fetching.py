@@ -151,7 +151,7 @@ class Fetcher:
             return result
 
         call = self._requests.data(pending.ids, as_csv=pending.as_csv)
-        result = await self._api.try_once(call, read, len(pending.causes))
+        result = await self._api.try_once(call, read, pending.causes)
         if not isinstance(result, Failure):
             self._limit.passed(len(pending.ids))
         return result
@@ -173,7 +173,8 @@ class Fetcher:
         if may_have_guarded_cells(data):
             found = result.found or await self._by_record(result.table)
             result = _Arrived(found, guarded) if (guarded := guarded_records(found)) else result
-        await csv.confirm(batch, without=result.as_json)
+        if self._as_columns:
+            await csv.confirm(batch, without=result.as_json)
         return result if csv.holds else all_as_json
 
     def _sorted(self, rows: list[Row], pending: _Pending) -> _Arrived | Failure:

@@ -41,7 +41,7 @@ class CsvTrust:
             name
             for name, column in requests.dictionary.columns.items()
             if column.kind in ("text", "notes") and not column.validation
-        } - {requests.id_column} | ({"value"} if requests.selection.eav else set())
+        } - {requests.id_column}
 
     def note(self, *, in_doubt: bool) -> None:
         """Of each batch. Doubts that outrun the good batches end the use of CSV."""
@@ -60,27 +60,26 @@ class CsvTrust:
             return None
         return await to_thread.run_sync(_read, reader, data, start)
 
-    async def confirm(self, batch: Any, without: Sequence[str]) -> None:
+    async def confirm(self, table: Any, without: Sequence[str]) -> None:
         """Servers may differ in ways unknown to us, so a few records are fetched as JSON too.
 
         That is done for the first batch, and for the first that has any free text.
         """
         if self._has_seen_text or (self._is_compared and not self._free_text):
             return
-        scores = _awkwardness(_filled(batch, self._requests.id_column, self._free_text))
+        scores = _awkwardness(_filled(table, self._requests.id_column, self._free_text))
         chosen = heapq.nlargest(
             _SAMPLED_RECORDS, scores.keys() - {*without}, lambda r: (scores[r], r)
         )
         self._has_seen_text = bool(chosen)
         if not chosen and not self._is_compared:
-            ids = _ids_in(batch, self._requests.id_column)
+            ids = _ids_in(table, self._requests.id_column)
             chosen = [record for record in dict.fromkeys(ids) if record not in without][:1]
         if chosen:
             self._is_compared = True
             if (exact := await self._json(chosen)) is None:
-                if self._requests.selection.wire != "csv":
-                    self._give_up("a sample could not be fetched as JSON")
-            elif _comparable(self._rows_of(batch, chosen)) != _comparable(exact):
+                self._give_up("a sample could not be fetched as JSON")
+            elif _comparable(self._rows_of(table, chosen)) != _comparable(exact):
                 self._give_up("a sample differs from the same records as JSON")
 
     def _reader_for(self, line: bytes) -> Any:
@@ -98,12 +97,10 @@ class CsvTrust:
             self._readers[line] = CsvReader(names, delimiter) if fixed == self._header else None
         return self._readers[line]
 
-    def _rows_of(self, batch: Any, records: Sequence[str]) -> list[Row]:
-        ids, wanted = _ids_in(batch, self._requests.id_column), set(records)
+    def _rows_of(self, table: Any, records: Sequence[str]) -> list[Row]:
+        ids, wanted = _ids_in(table, self._requests.id_column), set(records)
         indexes = [index for index, record in enumerate(ids) if record in wanted]
-        if isinstance(batch, list):
-            return [batch[index] for index in indexes]
-        rows = batch.take(indexes).to_pylist()
+        rows = table.take(indexes).to_pylist()
         return [{name: cell or "" for name, cell in row.items()} for row in rows]
 
     async def _json(self, records: Sequence[str]) -> list[Row] | None:
@@ -135,19 +132,15 @@ def _read(reader: Any, data: bytes, start: int) -> Any:
     return None if data.count(b'"') % 2 else reader.read(memoryview(data)[start:])
 
 
-def _ids_in(batch: Any, id_column: str) -> list[str]:
-    if isinstance(batch, list):
-        return [row[id_column] for row in batch]
-    ids: list[str] = batch[id_column].to_pylist()
+def _ids_in(table: Any, id_column: str) -> list[str]:
+    ids: list[str] = table[id_column].to_pylist()
     return ids
 
 
-def _filled(batch: Any, id_column: str, names: set[str]) -> Iterable[tuple[str, str]]:
+def _filled(table: Any, id_column: str, names: set[str]) -> Iterable[tuple[str, str]]:
     """Each cell of those columns that has a value, with its record."""
-    if isinstance(batch, list):
-        return ((row[id_column], row[n]) for row in batch for n in names & row.keys() if row[n])
-    ids = _ids_in(batch, id_column)
-    own = (batch[name] for name in batch.column_names if name in names)
+    ids = _ids_in(table, id_column)
+    own = (table[name] for name in table.column_names if name in names)
     columns = (cells.to_pylist() for cells in own if cells.null_count < len(cells))
     return (pair for cells in columns for pair in zip(ids, cells, strict=True) if pair[1])
 

@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 from anyio import to_thread
 
 from redcap_async.arguments import one_of
+from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.design_reading import events_by_form, read_dictionary
 from redcap_async.bulk.streams import Stream
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import BadReplyError, InputError, has_arrow, needs_extra, warn
 from redcap_async.exports.export_run import Batch, Export
 from redcap_async.exports.selection import Selection
+from redcap_async.exports.small_reads import may_be_small, read_small
 from redcap_async.files.writers.atomic import Draft, drafting
 from redcap_async.files.writers.dataframes import to_dataframe
 from redcap_async.files.writers.sink_choice import sink_for
@@ -66,10 +68,10 @@ class Target:
 
     async def plan(self, api: Api) -> Export:
         if not self._is_typed:
-            return await Export.plan(api, self.selection)
+            return await Export.plan(api, self.selection, Recall(api))
         # Types are read from codes; labels are put on afterwards.
         raw = replace(self.selection, labels=False)
-        return await Export.plan(api, raw, await read_dictionary(api))
+        return await Export.plan(api, raw, Recall(api), typed=True)
 
     async def layout(self, export: Export) -> Layout:
         columns = export.columns.names or await export.expected_columns()
@@ -90,7 +92,10 @@ class Target:
 
 
 async def to_list(api: Api, selection: Selection) -> list[Row]:
-    export = await Export.plan(api, selection)
+    recall = Recall(api, may_remember=True)
+    if may_be_small(selection) and (few := await read_small(recall, selection)) is not None:
+        return few
+    export = await Export.plan(api, selection, recall)
     rows: list[Row] = []
     async with export.batches() as batches:
         async for batch in batches:
@@ -109,7 +114,12 @@ def to_stream(api: Api, selection: Selection) -> Stream[Row]:
 
 @asynccontextmanager
 async def _named_batches(api: Api, selection: Selection) -> AsyncIterator[AsyncIterator[list[Row]]]:
-    export = await Export.plan(api, selection)
+    recall = Recall(api, may_remember=True)
+    if may_be_small(selection) and (few := await read_small(recall, selection)) is not None:
+        async with aclosing(_only(few)) as lists:
+            yield lists
+        return
+    export = await Export.plan(api, selection, recall)
 
     async def named(batches: AsyncIterator[list[Row]]) -> AsyncGenerator[list[Row], None]:
         width = 0
@@ -124,6 +134,10 @@ async def _named_batches(api: Api, selection: Selection) -> AsyncIterator[AsyncI
 
     async with export.batches() as batches, aclosing(named(batches)) as lists:
         yield lists
+
+
+async def _only(rows: list[Row]) -> AsyncGenerator[list[Row], None]:
+    yield rows
 
 
 async def to_file(api: Api, path: Path, target: Target, export: Export | None = None) -> Download:
@@ -155,7 +169,7 @@ async def rows_to_table(api: Api, rows: list[Row], target: Target) -> Any:
     columns = list(
         dict.fromkeys(name for shape in dict.fromkeys(map(tuple, rows)) for name in shape)
     )
-    layout = target.layout_of(columns, columns, await read_dictionary(api))
+    layout = target.layout_of(columns, columns, await read_dictionary(Recall(api)))
     batches = [await _as_table(rows, columns)] if rows else []
     return await to_thread.run_sync(typed_table, batches, layout)
 
@@ -183,7 +197,7 @@ async def _write(export: Export, target: Target, draft: Draft) -> None:
             return await draft.run(make), layout.columns
 
         begun, held = None, list[Any]()
-        as_columns = target.suffix in (".csv", ".parquet") and has_arrow()
+        as_columns = target.suffix in (".csv", ".parquet") and await to_thread.run_sync(has_arrow)
         if as_columns:
             await load("redcap_async.formats.columns")
         async with export.batches(as_columns=as_columns) as batches:

@@ -8,6 +8,9 @@ from typing import Any
 
 import anyio
 
+from redcap_async.bulk.design_memory import Recall
+from redcap_async.bulk.design_reading import read_dictionary, read_fields
+from redcap_async.bulk.merging import MOST_RECORDS
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.scheduler import in_order
 from redcap_async.dictionary.fields import Dictionary
@@ -24,6 +27,7 @@ from redcap_async.exports.unbatched_fetching import fetch_unbatched
 from redcap_async.exports.unknown_names import check_events
 from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
 from redcap_async.formats.json import JsonRowParser
+from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, reading
 from redcap_async.transport.retry import logger
 
@@ -60,11 +64,12 @@ class Export:
 
     @classmethod
     async def plan(
-        cls, api: Api, selection: Selection, dictionary: Dictionary | None = None
+        cls, api: Api, selection: Selection, recall: Recall, *, typed: bool = False
     ) -> "Export":
         meter = Meter(selection.progress)
-        api = meter.watch(api)
-        dictionary = dictionary or Dictionary(await api.rows(reading("metadata")))
+        is_few = 0 < len(selection.records or ()) <= MOST_RECORDS and not api.bulk
+        api = meter.watch(api, bulk=not is_few)
+        dictionary = await (read_dictionary if typed else read_fields)(recall.afresh(api))
         export = cls(api, selection, dictionary, meter)
         if not selection.is_empty:
             await export._list()
@@ -151,6 +156,7 @@ class Export:
             logger.info("Ids are hashed for this token, so the export is not batched")
             return
         self._listing = self._lister.wanted(listing)
+        self.api.standing.sees_ids = True
         self._cutter = self._cut(self._listing)
 
     def _cut(self, listing: Listing) -> Cutter:
@@ -230,6 +236,7 @@ class Export:
             del rows
         if self.selection.eav and self._listing and not self._columns_checked:
             self._check_columns(await self._flat_columns())
+        telemetry.count_records("export", self.records, self.rows)
 
     def _records_in(self, rows: list[Row]) -> int:
         return len({row[self._id] for row in rows})

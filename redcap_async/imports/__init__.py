@@ -5,5 +5,6 @@
     batch_sending   sends each batch; import_recovery says what follows a failure
     import_account  holds every row's state, and gives the report
 
-`import_run` joins these, and `checkpoint` carries the account from one run to the next.
+`import_start` reads the design, and `import_run` joins these. `write_order` keeps several imports
+apart, and `checkpoint` carries the account from one run to the next.
 """

@@ -24,6 +24,8 @@ from redcap_async.imports.row_batches import (
     records_of,
     size_of,
 )
+from redcap_async.imports.small_writes import send_small
+from redcap_async.imports.write_order import Writer
 from redcap_async.reports import Rejection
 from redcap_async.transport.api import Api
 from redcap_async.transport.attempt_failure import Cause, Failure
@@ -55,7 +57,10 @@ class Sender:
         meter: Meter,
         watch: DesignWatch,
         checkpoint: Checkpoint | None,
+        merging_writer: Writer | None,
     ) -> None:
+        """With `merging_writer`, a batch may share its request with other small imports."""
+        self._merging_writer = merging_writer
         self.failure: BaseException | None = None
         """Once this is set, nothing new is sent."""
         self.has_sent = False
@@ -124,10 +129,19 @@ class Sender:
                 raise
             self.has_sent = True
 
-        async with self._encoding:  # in turn, so that batches leave in the source's order
-            call = await request.call()
-        call = replace(call, before_send=unless_stopped, on_send=leaving)
-        result = await self._api.try_once(call, request.read, len(causes))
+        def leaving_together() -> None:
+            doubted.extend(self._account.doubt(positions_of(batch)))
+            self.has_sent = True
+
+        if (writer := self._merging_writer) and request.is_repeatable:
+            result = await send_small(
+                self._api, request, writer, on_send=leaving_together, earlier=causes
+            )
+        else:
+            async with self._encoding:  # in turn, so that batches leave in the source's order
+                call = await request.call()
+            call = replace(call, before_send=unless_stopped, on_send=leaving)
+            result = await self._api.try_once(call, request.read, causes)
         if isinstance(result, Failure):
             if result.cause is Cause.FATAL or (
                 result.cause is Cause.REFUSED and not self._options.skip_invalid

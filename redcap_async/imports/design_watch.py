@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import anyio
 
+from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.design_reading import read_design
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Column
@@ -36,18 +37,11 @@ class DesignWatch:
                 self._kinds |= kinds
                 self._readings += 1
                 with suppress(RedcapError):  # the refusal stands on its own then
-                    now = await read_design(self._api, in_full=True)
-                    self._now = self._then if _same(self._then, now) else now
+                    now = await read_design(Recall(self._api), in_full=True)
+                    self._now = self._then if self._then.checks_like(now) else now
         if self._now is self._then:
             return None
         return next(filter(None, (_change(self._then, self._now, row) for row in rows)), None)
-
-
-def _same(then: Design, now: Design) -> bool:
-    one, other = (
-        (d.event_forms, d.repeating, d.dictionary and d.dictionary.columns) for d in (then, now)
-    )
-    return one == other
 
 
 def _change(then: Design, now: Design, row: Row) -> str | None:

@@ -25,7 +25,7 @@ class ImportRequest:
         self.batch = batch
         self.encoder = encoder
         self.auto = options.auto_number and not new_id(batch[0].record)
-        self._options = options
+        self.options = options
         self.names: dict[str, str] = {}
         """Each id in the source, to the id that it is sent under."""
         first: dict[str, str] = {}
@@ -35,15 +35,24 @@ class ImportRequest:
             self.names[record] = new_id(record) or own
 
     def would_double(self, entry: Entry) -> bool:
-        return self.auto or self._options.background or entry.new_instance
+        return self.auto or self.options.background or entry.new_instance
+
+    @property
+    def is_repeatable(self) -> bool:
+        return not any(map(self.would_double, self.batch))
 
     async def call(self) -> Call:
-        options, is_repeatable = self._options, not any(map(self.would_double, self.batch))
         if isinstance(self.batch[0].data, bytes):
-            kind, data = self._encoded(may_be_csv=False)
-        else:
-            # A cut JSON body certainly saved nothing, which spares such rows an unknown outcome.
-            kind, data = await to_thread.run_sync(partial(self._encoded, may_be_csv=is_repeatable))
+            return self.json_call()
+        # A cut JSON body certainly saved nothing, which spares such rows an unknown outcome.
+        encode = partial(self._encoded, may_be_csv=self.is_repeatable)
+        return self._call(*await to_thread.run_sync(encode))
+
+    def json_call(self) -> Call:
+        return self._call(*self._encoded(may_be_csv=False))
+
+    def _call(self, kind: str, data: bytes) -> Call:
+        options = self.options
         params = {
             "content": "record",
             "format": kind,
@@ -56,7 +65,7 @@ class ImportRequest:
             "returnContent": "auto_ids" if self.auto else "ids",
             "data": data,
         }
-        return Call(params, is_repeatable, writes=True)
+        return Call(params, self.is_repeatable, writes=True)
 
     def _encoded(self, *, may_be_csv: bool) -> tuple[str, bytes]:
         encoder, names = self.encoder, self.names
@@ -74,7 +83,7 @@ class ImportRequest:
         """Each id in the source that the answer vouches for, to the id that it is saved under."""
         refuse_empty(reply)
         answer = await reply.json()
-        if self._options.background and isinstance(answer, dict) and "success" in answer:
+        if self.options.background and isinstance(answer, dict) and "success" in answer:
             if str(answer["success"]).lower() not in ("true", "1"):
                 raise ApiError("REDCap would not start the background import.", status=501)
             return {record: record for record in self.names}

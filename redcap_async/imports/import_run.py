@@ -1,30 +1,28 @@
-"""A batched import: read, check, cut, and send concurrently where that is safe."""
+"""One pass of an import: read, check, cut, and send concurrently where that is safe."""
 
-import hashlib
-from contextlib import aclosing, closing
+from collections.abc import Iterable, Sequence
+from contextlib import aclosing
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 from anyio import to_thread
 
-from redcap_async.bulk.design_reading import read_design, with_labels
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.chunk import Chunk, RowChunk
 from redcap_async.dictionary.design import Design
-from redcap_async.errors import ApiError, ImportIncompleteError, InputError
-from redcap_async.files.readers.source import Source
+from redcap_async.errors import ApiError, ImportIncompleteError
 from redcap_async.imports.batch_dispatch import Dispatcher
 from redcap_async.imports.batch_sending import Sender
 from redcap_async.imports.checkpoint import Checkpoint, Mark
 from redcap_async.imports.design_watch import DesignWatch
 from redcap_async.imports.failure_summary import summary
-from redcap_async.imports.import_account import Account, by_row
+from redcap_async.imports.import_account import Account
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.intake import Intake, SourceChangedError
 from redcap_async.imports.row_batches import Batch, Batcher, Encoder
 from redcap_async.imports.row_hashes import hashes_of
-from redcap_async.reports import ImportReport, ProgressCallback, Rejection
+from redcap_async.imports.write_order import Writer
+from redcap_async.reports import ImportReport, Rejection
+from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api
 from redcap_async.transport.tasks import breathe
 
@@ -33,45 +31,11 @@ class _InvalidDataError(Exception):
     """Validation stops the import. The account has the reasons."""
 
 
-async def validate(api: Api, source: Source, options: ImportOptions) -> ImportReport:
-    intake = Intake(api, source, await _design_for(api, source, options), options)
-    if source.rereadable:
-        await intake.survey(lambda records: None)
-    else:
-        async for _ in intake.chunks():
-            pass
-    intake.warn_of_doubts()
-    rejected = by_row(intake.take_rejections())
-    return ImportReport(rejected=rejected, ignored_columns=list(intake.normaliser.ignored))
+class OldDesignError(Exception):
+    """Something would be refused or left out on the word of a remembered design."""
 
 
-async def run_import(
-    api: Api,
-    source: Source,
-    options: ImportOptions,
-    path: Path | None,
-    progress: ProgressCallback | None,
-) -> ImportReport:
-    meter = Meter(progress)
-    api = meter.watch(api)
-    design = await _design_for(api, source, options)
-    if options.auto_number:
-        _check_auto_numbering(design)
-    intake = Intake(api, source, design, options)
-    if not path:
-        return await _Import(api, design, intake, options, meter, None).run()
-    with closing(Checkpoint(path, _identity(api, design, options))) as checkpoint:
-        await to_thread.run_sync(checkpoint.open)
-        if old := checkpoint.version_1:
-            old.dictionary = design.dictionary
-            if source.rereadable:
-                id_column = "record" if options.eav else intake.normaliser.id_field or None
-                await to_thread.run_sync(old.verify, source.original, id_column)
-            intake.version_1 = old
-        return await _Import(api, design, intake, options, meter, checkpoint).run()
-
-
-class _Import:
+class Import:
     def __init__(
         self,
         api: Api,
@@ -80,7 +44,15 @@ class _Import:
         options: ImportOptions,
         meter: Meter,
         checkpoint: Checkpoint | None,
+        writer: Writer,
+        *,
+        small: bool,
     ) -> None:
+        self._writer = writer
+        self._is_small = small
+        self._is_owed = False
+        """Whether the write order has been told of every row."""
+        may_merge = small and design.dictionary and not (checkpoint or options.auto_number)
         self._intake = intake
         self._options = options
         self._meter = meter
@@ -95,19 +67,22 @@ class _Import:
             meter=meter,
             watch=DesignWatch(api, design),
             checkpoint=checkpoint,
+            merging_writer=writer if may_merge else None,
         )
         self._workers = 1 if options.auto_number else api.channel.slots.limit
-        self._dispatcher = Dispatcher(self._sender, options, self._workers)
+        self._dispatcher = Dispatcher(self._sender, options, self._workers, writer)
         self._position = 0
         self._resuming = bool(checkpoint and checkpoint.has_history)
         if checkpoint:
             self._account.number(checkpoint.auto_ids)
 
-    async def run(self) -> ImportReport:
+    async def run(self, *, is_fresh: bool) -> ImportReport:
         intake, sender = self._intake, self._sender
+        if intake.source.listed is not None:
+            self._owe(intake.listed_ids())
         wanted = self._options.validate or self._checkpoint or intake.source.is_workbook
-        if intake.source.rereadable and wanted:
-            await self._survey()
+        if intake.source.rereadable and (wanted or self._is_small):
+            await self._survey(is_fresh=is_fresh)
         self._meter.show()
         try:
             try:
@@ -143,6 +118,7 @@ class _Import:
             _was_finished=account.any_saved and not sender.has_sent,
             _skipping_helps=of_data and not self._intake.fatal and account.has_sound_rows_left,
         )
+        telemetry.count_records("import", report.count, account.rows)
         if failure or not account.balances(skipping=self._options.skip_invalid):
             cause = None if isinstance(failure, _InvalidDataError) else failure
             message = summary(
@@ -156,10 +132,22 @@ class _Import:
             self._intake.warn_of_doubts()
         return report
 
-    async def _survey(self) -> None:
+    def _owe(self, records: Iterable[str]) -> None:
+        """Under auto-numbering, the source's ids are no records of the project."""
+        self._is_owed = not self._options.auto_number
+        self._writer.owes(map(str.lower, records) if self._is_owed else ())
+
+    def _enter(self, records: Sequence[str]) -> None:
+        self._account.enter(records)
+        if self._intake.source.listed is None:
+            self._owe(records)
+
+    async def _survey(self, *, is_fresh: bool) -> None:
         intake = self._intake
         self._meter.show()  # checking a big file takes a while
-        await intake.survey(self._account.enter)
+        await intake.survey(self._enter)
+        if not is_fresh and intake.objects:
+            raise OldDesignError
         if not self._options.batch_size:
             self._batcher.share(self._account.rows, self._workers)
         self._meter.total = self._account.records
@@ -198,7 +186,7 @@ class _Import:
             await self._resume(checkpoint)
         await self._cut(waiting)
         for batch in self._batcher.finish():
-            await self._dispatcher.launch(batch, self._encoder())
+            await self._dispatcher.launch(batch, self._encoder(), is_owed=self._is_owed)
 
     async def _cut(self, entries: Batch) -> None:
         for count, entry in enumerate(entries, 1):
@@ -206,7 +194,7 @@ class _Import:
                 await breathe()
             if not self._account.withholds(entry.position, entry.record):
                 for batch in self._batcher.add(entry):
-                    await self._dispatcher.launch(batch, self._encoder())
+                    await self._dispatcher.launch(batch, self._encoder(), is_owed=self._is_owed)
 
     def _must_read_on(self) -> bool:
         """After a failure: for the rows that an earlier run saved, and for saved records' rows."""
@@ -267,42 +255,3 @@ class _Import:
             raise checkpoint.different_source()
         await to_thread.run_sync(checkpoint.carry_over)
         self._resuming = False
-
-
-async def _design_for(api: Api, source: Source, options: ImportOptions) -> Design:
-    in_full = options.validate or options.skip_invalid or source.is_xml
-    design = await read_design(api, in_full=in_full)
-    if options.labels and not design.dictionary:
-        raise InputError(
-            'raw_or_label="label" needs the API Export right, to read what the labels stand for. '
-            "Ask for that right, or import codes."
-        )
-    return await with_labels(api, design) if options.labels else design
-
-
-def _check_auto_numbering(design: Design) -> None:
-    if design.auto_numbering is None:
-        raise InputError(
-            "force_auto_number needs the API Export right, to check that the project has "
-            "auto-numbering on. Where it is off, REDCap overwrites the records with these ids."
-        )
-    if not design.auto_numbering:
-        raise InputError(
-            "The project has auto-numbering off, so REDCap would ignore force_auto_number and "
-            "overwrite the records with these ids. Turn it on in Project Setup, or give real ids."
-        )
-
-
-def _identity(api: Api, design: Design, options: ImportOptions) -> dict[str, Any]:
-    # A token is 128 random bits, so its hash gives nothing away.
-    project = design.project_id or hashlib.sha256(str(api.token).encode()).hexdigest()[:16]
-    return {
-        "server": str(api.channel.url),
-        "project": project,
-        "overwrite": options.overwrite,
-        "force_auto_number": options.auto_number,
-        "record_type": "eav" if options.eav else "flat",
-        "date_format": options.date_format,
-        "background_process": options.background,
-        "validate": options.validate,
-    }

@@ -1,6 +1,6 @@
 """Reading and checking the source of an import."""
 
-from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,9 @@ from redcap_async.transport.tasks import load
 
 if TYPE_CHECKING:
     from redcap_async.imports.column_intake import ColumnIntake
+
+
+_FEW_ROWS = 5
 
 
 class SourceChangedError(InputError):
@@ -61,6 +64,23 @@ class Intake:
     def fatal(self) -> bool:
         return self.normaliser.has_no_ids or bool(self._validator and self._validator.fatal)
 
+    @property
+    def objects(self) -> bool:
+        """Whether anything is refused or left out on the design's word."""
+        validator, normaliser = self._validator, self.normaliser
+        dropped = any(not normaliser.headers.is_ignored(name) for name in normaliser.ignored)
+        return bool(normaliser.rejected or dropped or (validator and validator.objects))
+
+    def listed_ids(self) -> list[str]:
+        """Of a list, before it is read."""
+        rows, name = self.source.listed or (), self.normaliser.id_field
+        return [
+            own.strip()
+            if type(row) is dict and type(own := row.get(name)) is str
+            else self.normaliser.id_in(row)
+            for row in rows
+        ]
+
     def take_rejections(self) -> list[Rejection]:
         """Those found since the last call."""
         found, self.normaliser.rejected = self.normaliser.rejected, []
@@ -82,7 +102,7 @@ class Intake:
         """After a failure, the ids of rows that were read and are in no chunk."""
         return list(map(self.normaliser.id_in, self._in_hand or self.source.stranded))
 
-    async def survey(self, enter: Callable[[Iterable[str]], None]) -> None:
+    async def survey(self, enter: Callable[[Sequence[str]], None]) -> None:
         """Check a source whole, before anything is written. Later readings must be the same."""
         async with aclosing(self._read()) as chunks:
             async for chunk in chunks:
@@ -128,7 +148,9 @@ class Intake:
             "Percentages are read as fractions, so 45% is 0.45, in {}. If the project wants 45, "
             "type plain numbers.": cells.percentages,
             "Some text starts with an apostrophe and then = + - or @, in {}, and is stored with "
-            "it. If escape_formulas=True put it there, export again without that.": self._escaped,
+            "it. If escape_formulas=True put it there, export again without that.": sorted(
+                self._escaped
+            ),
             "Some numbers are a missing-data code with a decimal place, in {}, and are stored as "
             "measurements. Write a code without one.": validator.like_codes if validator else {},
             "Some values are outside their field's minimum or maximum, in {}. REDCap allows "
@@ -191,7 +213,11 @@ class Intake:
             step(chunk)
 
     async def _read(self) -> AsyncGenerator[Chunk, None]:
-        if not self._has_read and self._may_stay_in_columns():
+        if (
+            not self._has_read
+            and self._may_stay_in_columns()
+            and await to_thread.run_sync(has_arrow)
+        ):
             await load("redcap_async.imports.column_intake")
             from redcap_async.imports.column_intake import ColumnIntake
 
@@ -212,7 +238,7 @@ class Intake:
         options, file = self._options, self.source.file
         is_columnar = self.source.is_delimited or not file or file.path.suffix.lower() == ".parquet"
         is_simple = not (options.eav or options.labels or self.version_1)
-        return self.source.is_table and is_columnar and is_simple and has_arrow()
+        return self.source.is_table and is_columnar and is_simple
 
     def _note_escapes(self, chunk: Chunk) -> None:
         self._escaped |= dict.fromkeys(chunk.escaped_columns())
@@ -236,7 +262,7 @@ class Intake:
                     await to_thread.run_sync(self.version_1.feed, zip(numbers, rows, strict=True))
                 if self.surveyed and not normaliser.changed_any:
                     chunk: Chunk = RowChunk(numbers, list(rows), originals=rows)
-                elif normaliser.changed_any or not count:
+                elif (normaliser.changed_any or not count) and len(rows) > _FEW_ROWS:
                     # Turning Python values into text is slow enough to stall the loop.
                     chunk = await to_thread.run_sync(normaliser.chunk, numbers, rows)
                 else:

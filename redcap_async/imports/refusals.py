@@ -71,6 +71,12 @@ def rejections_in(
     return rejections
 
 
+def records_named(message: str) -> set[str]:
+    """In lower case, each with and without the event that may follow it."""
+    names = {row[0].lower() for row in _error_rows(message)}
+    return names | {both[1] for both in map(_WITH_EVENT.fullmatch, names) if both}
+
+
 def _error_rows(message: str) -> list[list[str]]:
     """Record, field, value and message for each problem. Empty if the error is prose."""
     if not message.startswith('"'):

@@ -63,7 +63,7 @@ class Encoder:
         )
 
     def as_json(self, batch: Batch) -> list[bytes]:
-        if isinstance(batch[0].data, bytes):
+        if not batch or isinstance(batch[0].data, bytes):
             return [entry.data for entry in batch if isinstance(entry.data, bytes)]
         rows = (row for block, places in _by_block(batch) for row in block.rows(places))
         return [orjson.dumps(self._to_send(row)) for row in rows]

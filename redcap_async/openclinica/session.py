@@ -6,6 +6,7 @@ from typing import Self
 import httpx
 
 from redcap_async.arguments import name_of
+from redcap_async.bulk.tracing import traced
 from redcap_async.errors import InputError
 from redcap_async.openclinica.api import Api, hide_participants
 from redcap_async.openclinica.clinical import ClinicalReads
@@ -20,6 +21,7 @@ from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
 from redcap_async.transport.tasks import AsyncOnly
 
 
+@traced
 class AsyncOpenClinica(ClinicalImports, ClinicalReads, Events, AsyncOnly):
     """A session with an OpenClinica 4 server.
 

@@ -25,6 +25,7 @@ from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.projects import manifest
 from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
+from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, reading
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.host import Host
@@ -63,9 +64,10 @@ async def export_projects(
     if not resume:
         await listing.begin_run()
     run = _Run(apis, folder, target, listing, resume)
-    async with task_group() as group:
-        for name in apis:
-            group.start_soon(run.export, name)
+    with telemetry.call_span("export_projects"):
+        async with task_group() as group:
+            for name in apis:
+                group.start_soon(run.export, name)
     report = ExportReport(
         exported={name: run.exported[name] for name in apis if name in run.exported},
         failed={name: run.failed[name] for name in apis if name in run.failed},
@@ -129,6 +131,7 @@ class _Run:
                     entry["started"] = _now()
                     if await self._attempt(name, api, entry, large=queue is server.large):
                         break
+            api.shared.designs.pop(api.token, None)  # hundreds of dictionaries would fill memory
         except Exception as error:
             logger.warning("The export of project %r failed with %s", name, cause_of(error))
             traceback.clear_frames(error.__traceback__)  # they hold rows

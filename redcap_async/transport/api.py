@@ -3,7 +3,7 @@
 import copy
 import re
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeVar
 
@@ -22,7 +22,7 @@ from redcap_async.formats.base import Parser
 from redcap_async.formats.json import JsonParser
 from redcap_async.transport import failures
 from redcap_async.transport.address import api_advice
-from redcap_async.transport.attempt_failure import Failure
+from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.body import encode_form
 from redcap_async.transport.channel import Channel, Reader
 from redcap_async.transport.reply import Reply, parse_pieces, parse_spool, spool
@@ -33,6 +33,7 @@ T = TypeVar("T")
 
 # Long enough to stop all queued work; short enough to notice restored rights.
 _REFUSAL_MEMORY = 60.0
+_NOT_DESIGN = ("record", "file", "fileRepository", None)
 _STOCK_POST_LIMIT = 8 * 2**20
 _LOWEST_POST_LIMIT = 2**20
 
@@ -50,6 +51,8 @@ class Call:
     multipart: bool = False
     before_send: Callable[[], None] | None = None
     on_send: Callable[[], Awaitable[None]] | None = None
+    settle: "Callable[[int], Call] | None" = None
+    calls: Sequence[object] = ()
 
 
 def reading(content: str, **params: object) -> Call:
@@ -68,6 +71,18 @@ class _Standing:
 
     accepted: bool = False
     refusal: tuple[float, AuthenticationError] | None = None
+    sees_ids: bool | None = None
+    """Whether its exports have the records' own ids, neither hashed nor withheld."""
+
+
+@dataclass(repr=False)
+class Shared:
+    """What the calls of a session and its siblings have in common. `bulk` gives it meaning."""
+
+    standings: dict[str | None, _Standing] = field(default_factory=dict)
+    designs: dict[Hashable, Any] = field(default_factory=dict)
+    lines: dict[Hashable, Any] = field(default_factory=dict)
+    writers: list[Any] = field(default_factory=list)
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,21 +91,29 @@ class Api:
 
     channel: Channel
     token: str | None
-    standings: dict[str | None, _Standing] = field(default_factory=dict)
+    shared: Shared = field(default_factory=Shared)
     bulk: bool = False
     lane: Slots | None = None
     on_retry: Callable[[], None] | None = None
 
-    async def send(self, call: Call, read: Reader[T]) -> T:
-        return await self.channel.send(self._request(call), read)
+    @property
+    def standing(self) -> _Standing:
+        return self.shared.standings.setdefault(self.token, _Standing())
 
-    async def try_once(self, call: Call, read: Reader[T], earlier: int) -> T | Failure:
+    async def send(self, call: Call, read: Reader[T]) -> T:
+        try:
+            return await self.channel.send(self._request(call), read)
+        finally:
+            if call.writes and call.params.get("content") not in _NOT_DESIGN:
+                self.shared.designs.clear()  # of all tokens, since several may be one project's
+
+    async def try_once(self, call: Call, read: Reader[T], earlier: Sequence[Cause]) -> T | Failure:
         return await self.channel.try_once(self._request(call), read, earlier)
 
     def _request(self, call: Call) -> Request:
         if self.token is None and "token" not in call.params:
             raise InputError("This session has no token, and the call needs one. Use with_token.")
-        standing = self.standings.setdefault(self.token, _Standing())
+        standing = self.standing
         params = {"token": self.token, "returnFormat": "json", **call.params}
         body = encode_form(params, multipart=call.multipart)
 
@@ -105,8 +128,12 @@ class Api:
             if call.before_send:
                 call.before_send()
 
-        url = self.channel.url
-        names = (call.params.get("content") or "module", call.params.get("action"))
+        def settle(room: int) -> Request:
+            return self._request(call.settle(room) if call.settle else call)
+
+        url, content = self.channel.url, call.params.get("content")
+        implied = "import" if call.writes else "export" * (content == "record")
+        names = content or "module", call.params.get("action") or implied
         return Request(
             label=" ".join(str(name) for name in names if name),
             url=url.copy_with(query=call.query.encode()) if call.query else url,
@@ -122,6 +149,8 @@ class Api:
             before_send=before_send,
             on_send=call.on_send,
             on_retry=self.on_retry,
+            settle=settle if call.settle else None,
+            calls=call.calls,
         )
 
     async def rows(self, call: Call) -> list[Any]:
@@ -211,12 +240,12 @@ async def unless_refused(pending: Awaitable[T]) -> T | None:
     try:
         return await pending
     except ApiError as error:
-        if not _is_refusal(error):
+        if not is_refusal(error):
             raise
         return None
 
 
-def _is_refusal(error: RedcapError) -> bool:
+def is_refusal(error: RedcapError) -> bool:
     """A plain no to this one request, as opposed to a failure or a no to all requests."""
     return isinstance(error, ApiError) and not isinstance(
         error, AuthenticationError | BannedError | ServerError | TooLargeError

@@ -1,8 +1,9 @@
 """The way to one server, shared by a session and its siblings."""
 
+import os
 import ssl
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import TypeVar
@@ -11,9 +12,12 @@ import anyio
 import httpx
 
 from redcap_async.errors import BannedError, InputError, RedcapError, ServerBusyError
-from redcap_async.transport.attempt_failure import Failure
+from redcap_async.transport import telemetry
+from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.host import host_of
 from redcap_async.transport.pool import Pool, transfer_error
+from redcap_async.transport.rate_limit import Permit, RateLimit
+from redcap_async.transport.rate_stores import stores_for
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
 from redcap_async.transport.retry import Attempts, RetryPolicy, logger
@@ -37,6 +41,7 @@ class Channel:
         requests_per_minute: int | None,
         retry: RetryPolicy,
         logins: bool = False,
+        rate_limit_store: str | os.PathLike[str] | None = None,
     ) -> None:
         """With `logins`, requests count against the host's separate limit for those."""
         if concurrency < 1:
@@ -51,8 +56,13 @@ class Channel:
         self.tasks = Tasks()
         self.host = host_of(url)
         self.host.join(self)
-        self._window = self.host.logins if logins else self.host.requests
-        self._requests_per_minute = requests_per_minute
+        server = url.netloc.decode()
+        stores = [] if rate_limit_store is None else stores_for(rate_limit_store, server)
+        window = self.host.logins if logins else self.host.requests
+        self.rate_limit = RateLimit(window, requests_per_minute, stores, self.tasks)
+        # Of short calls and of bulk work, only the first in line waits for the rate limit.
+        self._lines = {False: Slots(1), True: Slots(1)}
+        telemetry.instruments()  # now, since loading it would hold up the loop
         self._closed = False
 
     async def close(self) -> None:
@@ -61,6 +71,7 @@ class Channel:
         try:
             await self.tasks.stop()
         finally:
+            self.rate_limit.close()
             await self.pool.close()
 
     async def send(self, request: Request, read: Reader[T]) -> T:
@@ -68,24 +79,30 @@ class Channel:
         attempts = Attempts(self.retry, request)
         return await attempts.run(partial(self._attempt, request, read, attempts))
 
-    async def try_once(self, request: Request, read: Reader[T], earlier: int) -> T | Failure:
-        """For a caller that decides itself what follows. It has tried `earlier` times before."""
+    async def try_once(
+        self, request: Request, read: Reader[T], earlier: Sequence[Cause]
+    ) -> T | Failure:
+        """For a caller that decides itself what follows. `earlier` are its failures so far."""
         attempts = Attempts(self.retry, request, earlier)
         return await attempts.once(partial(self._attempt, request, read, attempts))
 
     async def _attempt(self, request: Request, read: Reader[T], attempts: Attempts) -> T:
         async with AsyncExitStack() as held:
-            await self._take_turn(request, held)
-            if request.on_send:
-                try:
+            asked_at = time.monotonic()
+            permit, was_held = await self._take_turn(request, held)
+            try:
+                if request.settle:
+                    request = request.settle(0 if was_held else self.slots.room)
+                if request.on_send:
                     await request.on_send()
                     self._check_open()
-                except BaseException:
-                    self._window.end()
-                    raise
+            except BaseException:
+                await self.rate_limit.end(permit)
+                raise
             sent_at = time.monotonic()
             try:
-                return await self._exchange(request, read, held)
+                with attempts.span(request, waited=sent_at - asked_at):
+                    return await self._exchange(request, read, held, permit)
             except RedcapError as error:
                 # Before the slot is freed, so that the next request already knows.
                 wait = attempts.failed(error, sent_at)
@@ -93,39 +110,59 @@ class Channel:
                     self.slots.slow_down(wait)
                 elif isinstance(error, BannedError):
                     self.host.ban(error)
+                    await self.rate_limit.share_ban(is_banned=True)
                 raise
 
     def _check_open(self) -> None:
         if self._closed:
             raise InputError("The session is closed. Make calls inside its `async with` block.")
 
-    async def _take_turn(self, request: Request, held: AsyncExitStack) -> None:
+    async def _take_turn(self, request: Request, held: AsyncExitStack) -> tuple[Permit, bool]:
+        """Also whether the request was held back to spare the server."""
         await anyio.lowlevel.checkpoint_if_cancelled()
-        for slots in filter(None, (request.lane, self.slots)):
-            await slots.acquire(bulk=request.bulk)
-            held.callback(slots.release)
-        announced = False
-        while True:
+        if request.lane:
+            await request.lane.acquire(bulk=request.bulk)
+            held.callback(request.lane.release)
+        line, was_held = self._lines[request.bulk], False
+        await line.acquire(bulk=False)
+        try:
+            while not isinstance(result := await self._slot_and_permit(request), Permit):
+                if not was_held and result > _NAP:
+                    logger.info("Holding %s for %.1f s to spare the server", request.label, result)
+                was_held = True
+                self.rate_limit.is_bulk_waiting |= request.bulk
+                await anyio.sleep(min(result, _NAP))
+        finally:
+            self.rate_limit.is_bulk_waiting &= not request.bulk
+            line.release()
+        held.callback(self.slots.release)
+        return result, was_held
+
+    async def _slot_and_permit(self, request: Request) -> Permit | float:
+        """Or neither, and the seconds to wait. Meanwhile others may use the slot."""
+        await self.slots.acquire(bulk=request.bulk)
+        result: Permit | float = 0.0
+        try:
             self._check_open()
             self.host.check_ban()
             if request.before_send:
                 request.before_send()
-            wait = self.slots.pause_left() or self._window.try_start(self._requests_per_minute)
-            if not wait:
-                return
-            if not announced and wait > _NAP:
-                logger.info("Holding %s for %.1f s to spare the server", request.label, wait)
-                announced = True
-            await anyio.sleep(min(wait, _NAP))
+            result = self.slots.pause_left() or await self.rate_limit.try_start(bulk=request.bulk)
+            return result
+        finally:
+            if not isinstance(result, Permit):
+                self.slots.release()
 
-    async def _exchange(self, request: Request, read: Reader[T], held: AsyncExitStack) -> T:
+    async def _exchange(
+        self, request: Request, read: Reader[T], held: AsyncExitStack, permit: Permit
+    ) -> T:
         try:
             try:
                 response = await self.pool.open(request)
+                reply = Reply(request, response, held.aclose)
+                held.push_async_callback(_close, reply, response)
             finally:
-                self._window.end()
-            reply = Reply(request, response, held.aclose)
-            held.push_async_callback(_close, reply, response)
+                await self.rate_limit.end(permit)
             await reply.check()
             self.slots.recover()
             return await read(reply)

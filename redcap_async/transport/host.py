@@ -12,7 +12,7 @@ from redcap_async.errors import BannedError
 
 WINDOW = 60.0
 # Only an administrator lifts a ban, but a long-lived service must find out when one has.
-_BAN_MEMORY = 600.0
+BAN_MEMORY = 600.0
 
 
 class RateWindow:
@@ -39,6 +39,11 @@ class RateWindow:
                 return 0.0
             return self._ended[excess] + WINDOW - now if excess < len(self._ended) else WINDOW
 
+    def take_back(self) -> None:
+        """The request that was just counted will not be sent."""
+        with self._lock:
+            self._in_flight -= 1
+
     def end(self) -> None:
         with self._lock:
             self._in_flight -= 1
@@ -61,7 +66,7 @@ class Host:
         self._sessions.discard(session)
 
     def ban(self, error: BannedError) -> None:
-        self._ban = time.monotonic() + _BAN_MEMORY, copy.copy(error)
+        self._ban = time.monotonic() + BAN_MEMORY, copy.copy(error)
 
     def check_ban(self) -> None:
         if (ban := self._ban) and time.monotonic() < ban[0]:

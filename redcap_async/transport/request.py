@@ -1,6 +1,6 @@
 """A request, with the facts that decide how it is sent."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import httpx
@@ -38,3 +38,7 @@ class Request:
     on_send: Callable[[], Awaitable[None]] | None = None
     """Awaited as each try leaves. If it raises, nothing is sent."""
     on_retry: Callable[[], None] | None = None
+    settle: "Callable[[int], Request] | None" = None
+    """At its turn, gives what to send in its place. It is told how many more could go now."""
+    calls: Sequence[object] = ()
+    """The spans of the calls that it serves, if not the current one."""

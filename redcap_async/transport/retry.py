@@ -3,7 +3,8 @@
 import logging
 import random
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -18,8 +19,9 @@ from redcap_async.errors import (
     ServerBusyError,
     TooLargeError,
 )
-from redcap_async.transport.attempt_failure import MAX_RETRY_AFTER, Failure, is_transient
+from redcap_async.transport.attempt_failure import MAX_RETRY_AFTER, Cause, Failure, is_transient
 from redcap_async.transport.request import Request
+from redcap_async.transport.telemetry import attempt_span
 
 T = TypeVar("T")
 logger = logging.getLogger("redcap_async")
@@ -56,8 +58,11 @@ def cause_of(error: BaseException) -> str:
 class Attempts:
     """The tries of one request."""
 
-    def __init__(self, policy: RetryPolicy, request: Request, earlier: int = 0) -> None:
-        self._number = earlier
+    def __init__(
+        self, policy: RetryPolicy, request: Request, earlier: Sequence[Cause] = ()
+    ) -> None:
+        self._number = len(earlier)
+        self._cause = earlier[-1].name.lower() if earlier else ""
         self._failed = 0  # an id, since the error's traceback holds this object and the body
         self._policy = policy
         self._request = request
@@ -91,10 +96,16 @@ class Attempts:
         except RedcapError as error:
             return Failure.of(error, self._wait, sent=id(error) == self._failed)
 
+    def span(self, request: Request, *, waited: float) -> AbstractContextManager[None]:
+        return attempt_span(
+            request.label, request.calls, earlier=self._number, cause=self._cause, waited=waited
+        )
+
     def failed(self, error: RedcapError, sent_at: float) -> float:
         """Take note of a failed try, and return the wait that it calls for."""
         self._failed, self._number = id(error), self._number + 1
         self._unclear |= error._unclear
+        self._cause = Failure.of(error, 0.0, sent=True).cause.name.lower()
         self._wait = backoff(self._policy, self._number)
         if isinstance(error, ServerBusyError) and error.retry_after is not None:
             self._wait = max(self._wait, min(error.retry_after, MAX_RETRY_AFTER))

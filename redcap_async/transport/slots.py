@@ -5,6 +5,9 @@ from collections import deque
 
 import anyio
 
+# So many short calls in a row may pass bulk work that waits.
+_MOST_PASSES = 8
+
 
 class Slots:
     """A fair semaphore that lets short calls pass bulk work, and narrows for a busy server."""
@@ -13,13 +16,17 @@ class Slots:
         self.limit = limit
         self.in_use = 0
         self._width = limit
-        self._successes = 0
+        self._successes = self._passes = 0
         self._paused_until = 0.0
         self._short: deque[anyio.Event] = deque()
         self._bulk: deque[anyio.Event] = deque()
 
+    @property
+    def room(self) -> int:
+        return max(0, self._width - self.in_use)
+
     async def acquire(self, *, bulk: bool) -> None:
-        if self.in_use < self._width:
+        if self.room:
             self.in_use += 1
             return
         queue, granted = self._bulk if bulk else self._short, anyio.Event()
@@ -54,6 +61,9 @@ class Slots:
             self._grant()
 
     def _grant(self) -> None:
-        while self.in_use < self._width and (queue := self._short or self._bulk):
+        while self.room and (queue := self._short or self._bulk):
+            if self._bulk and self._passes >= _MOST_PASSES:
+                queue = self._bulk
+            self._passes = self._passes + 1 if self._bulk and queue is self._short else 0
             self.in_use += 1
             queue.popleft().set()

@@ -3,6 +3,7 @@ import pytest
 from redcap_async.dictionary.chunk import RowChunk
 from redcap_async.exports.export_account import Account
 from redcap_async.imports.import_request import ImportRequest
+from redcap_async.imports.write_order import Writer
 from tests import chaos
 
 SEEDS = range(60)
@@ -18,6 +19,7 @@ def test_nothing_is_lost_doubled_or_misreported(seed, tmp_path):
     [
         (ImportRequest, "would_double", False, "doubled"),
         (Account, "is_whole", True, "export differs"),
+        (Writer, "_in_the_way", None, "changed their order|went twice|left something"),
         (RowChunk, "fingerprint", 1, "never checked|not sent"),
     ],
 )

@@ -72,7 +72,9 @@ def _weather(job):
     stage, dice = job.stage, job.stage.dice
     weather = Weather(share=dice.choice([0, 0, 0.1, 0.2, 0.3]), gzip=stage.chance(0.3))
     # With fields chosen, a real server may leave out rows that hold none of them.
-    if whole := not job.options.keys() & {"fields", "forms"}:
+    # And a small read has no list of rows to hold its reply against.
+    is_small = "records" in job.options and not job.options["batch_size"]
+    if whole := not (job.options.keys() & {"fields", "forms"} or is_small):
         weather.passing += ("rows", "rows")
     if (roll := dice.random()) < 0.15:
         weather.cut_at = dice.randint(60, 700)

@@ -66,7 +66,7 @@ async def _storm(stage):
         weather = Weather(share=dice.choice([0, 0.2, 0.3, 0.4]), gzip=stage.chance(0.3))
         cancel = None
         if stage.chance(0.4):
-            cancel = Cancel.draw(stage, 12, when_idle=not number and stage.chance(0.2))
+            cancel = Cancel.draw(stage, 9, when_idle=not number and stage.chance(0.2))
         raises = job.shape in ONE_SHOT and job.rows and stage.chance(0.3)
         call, source = job.prepare(
             weather, cancel, raises_at=dice.randrange(len(job.rows)) if raises else None

@@ -10,10 +10,18 @@ from tests.chaos.download_scene import download_scene
 from tests.chaos.export_scene import export_scene
 from tests.chaos.import_scene import import_scene, resend_scene
 from tests.chaos.projects_scene import projects_scene
+from tests.chaos.service_scene import service_scene
 
-# Twelve, so that each also meets the one seed in five that runs on Trio.
+# Fourteen, so that each also meets the one seed in five that runs on Trio.
 _OPENINGS = [import_scene, export_scene, import_scene, resend_scene] * 2
-_OPENINGS += [import_scene, download_scene, import_scene, projects_scene]
+_OPENINGS += [
+    import_scene,
+    download_scene,
+    import_scene,
+    projects_scene,
+    service_scene,
+    service_scene,
+]
 # Exports follow until there are this many, so that no seed passes by doing next to nothing.
 _FEWEST_REQUESTS = 21
 

@@ -64,6 +64,16 @@ def test_check_in_depth(run, redcap_sandbox):
     assert json.loads(run(1, "check", "--deep", "--json", REDCAP_TOKEN=empty)[0])["records"] == 0
 
 
+def test_a_ban_stops_later_commands_until_check_finds_it_lifted(run, redcap_sandbox):
+    redcap_sandbox.faults = Faults(ban_above=0)
+    assert "banned" in run(1, "export", "a.csv")[1]
+    redcap_sandbox.faults, requests = Faults(), redcap_sandbox.traffic.requests
+    assert "another process" in run(1, "export", "a.csv")[1]
+    assert redcap_sandbox.traffic.requests == requests
+    run(0, "check")
+    run(0, "export", "a.csv")
+
+
 def test_check_says_what_to_fix(run, redcap_url):
     assert "REDCAP_URL" in run(2, "check", REDCAP_URL="")[1]
     assert "--allow-http" in run(2, "check", REDCAP_URL="http://redcap.invalid/api/")[1]

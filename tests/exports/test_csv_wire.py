@@ -81,7 +81,7 @@ async def test_a_record_with_a_guarded_cell_comes_again_alone(
     redcap, tap = tapped(sandbox, token, hook)
     export = getattr(redcap, method)
     arrived = await export(batch_size=10, wire="csv")
-    assert as_json(tap)[1:] == [["25"]]
+    assert as_json(tap)[method == "export_table" :] == [["25"]]
     assert arrived == await export(wire="json")
 
 

@@ -117,7 +117,9 @@ async def test_a_renamed_record_that_was_asked_for_is_missed_aloud(
 ):
     renaming = at_first_batch(lambda: redcap.rename_record("30", "0a"))
     with pytest.warns(ra.RedcapWarning, match="1 of the records asked for"):
-        rows = await tapped(sandbox, token, renaming)[0].export_records(records=[29, 30])
+        rows = await tapped(sandbox, token, renaming)[0].export_records(
+            records=[29, 30], batch_size=1
+        )
     assert ids(rows) == ["29"]
 
 

@@ -197,3 +197,19 @@ async def test_a_checkpoint_resumes_on_the_other_path(sandbox, token, tmp_path, 
             frame = pd.DataFrame(people(count)).astype({"pulse": float})
             await redcap.import_records(frame, checkpoint=tmp_path / "checkpoint")
     assert tap.imports == [people(2), people(1, 3)]
+
+
+async def test_an_index_that_arrow_keeps_only_in_its_metadata_is_not_lost(redcap, sandbox, token):
+    frame = pd.DataFrame(people(60)).drop(columns="pulse").rename_axis("pulse")
+    await redcap.import_records(pa.Table.from_pandas(frame))
+    assert sandbox.records(token)[-1]["pulse"] == "59"
+
+
+async def test_odd_sources_fail_the_same_on_both_paths():
+    await assert_both_paths_agree(pd.DataFrame(people(3)), ignore_columns="study_id")
+    table = pa.Table.from_pylist(people(2))
+    for odd in (
+        pa.array([b"a", b"caf\xe9"]).view(pa.string()),
+        pa.array([0, -720000], pa.date32()),
+    ):
+        assert "cannot be read" in await outcome(table.append_column("notes", odd), in_columns=True)

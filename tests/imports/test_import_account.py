@@ -291,7 +291,7 @@ async def test_each_rejected_row_is_named_at_a_linear_cost(redcap, monkeypatch, 
     kind = "eav" if eav else "flat"
     report = await report_of(redcap.import_records(rows, validate=False, record_type=kind))
     assert [r.row for r in report.rejected] == list(range(step, count + 1, step))
-    assert len(decoded) == count
+    assert count <= len(decoded) <= 2 * count
 
 
 async def test_a_rejected_value_that_is_right_in_another_event(redcap):

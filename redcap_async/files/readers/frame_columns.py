@@ -19,6 +19,7 @@ from redcap_async.formats.columns import (
     bytes_of,
     in_one_piece,
     quoted_csv,
+    read_plainly,
     without_blanks,
 )
 
@@ -115,6 +116,7 @@ class ColumnText:
         if isinstance(values, pa.ChunkedArray):
             values = in_one_piece(values)
         if str(values.type) in ("string", "large_string", "string_view", "null"):
+            values.validate(full=True)  # that it is UTF-8
             return without_blanks(values.cast(pa.string()))
         if self._is_plain and (text := self._cast(name, values)) is not None:
             return text
@@ -137,7 +139,7 @@ class ColumnText:
             return None
         days = values.cast(pa.date32(), safe=False)
         text = days.cast(pa.string())
-        is_iso = len(bytes_of(text)) == 10 * (len(text) - text.null_count)
+        is_iso = read_plainly(text, "date") is not None
         return text if is_iso and (not is_moment or days.cast(kind).equals(values)) else None
 
     def _one_by_one(self, name: str, values: list[Any]) -> Cells:

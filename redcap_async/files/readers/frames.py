@@ -30,7 +30,7 @@ _SLICE_CELLS = 20_000
 
 def first_rows(frame: Any) -> Any:
     """Enough for the row reader to judge its layout by."""
-    return frame.head(SAMPLE_LINES) if hasattr(frame, "head") else frame.slice(0, SAMPLE_LINES)
+    return frame.head(SAMPLE_LINES) if hasattr(frame, "head") else frame  # Arrow is read lazily
 
 
 def frame_reader(source: object) -> Callable[[Any], Iterator[dict[str, Any]]] | None:
@@ -112,6 +112,8 @@ def pandas_values(column: Any) -> list[Any]:
     if (categories := getattr(kind, "categories", None)) is not None:
         values = [*pandas_values(categories), None]  # a missing one has the code -1
         return [values[code] for code in column.array.codes]
+    if getattr(kind, "kind", "") == "M" and column.min().year < 1:
+        raise InputError("A column has a date before the year 1. Correct it, or clear it.")
     # As a Python float, a float32's 0.1 would be 0.10000000149.
     if narrow := re.search(r"float(16|32)", str(kind).lower()):
         return list(column.to_numpy(narrow[0], na_value=float("nan")))
@@ -149,7 +151,13 @@ def _arrow_rows(tables: Iterable[Any], schema: Any, length: int) -> Iterator[dic
 
 
 def arrow_values(column: Any) -> list[Any]:
-    values: list[Any] = column.to_pylist()
+    try:
+        values: list[Any] = column.to_pylist()
+    except (UnicodeDecodeError, OverflowError, ValueError) as error:
+        raise InputError(
+            f"A column of the type {column.type} has a value that cannot be read "
+            f"({type(error).__name__}). Correct it, or clear it."
+        ) from None
     kind = column.type
     for wrapper in ("storage_type", "value_type"):
         kind = getattr(kind, wrapper, kind)

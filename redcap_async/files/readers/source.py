@@ -80,6 +80,11 @@ class Source:
         return bool(self.file or self._frame_rows)
 
     @property
+    def listed(self) -> Sequence[Any] | None:
+        """The rows, if they are all at hand."""
+        return self._source if self.rereadable and not self.is_table else None
+
+    @property
     def is_workbook(self) -> bool:
         return self.file is not None and self.file.path.suffix.lower() in WORKBOOKS
 

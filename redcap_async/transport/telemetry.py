@@ -1,0 +1,97 @@
+"""Spans and metrics, where opentelemetry-api is installed.
+
+They carry names of ours and counts. An error is given by its type alone, because its text may
+quote a record.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+_NAME = "redcap_async"
+
+
+class _Instruments:
+    def __init__(self) -> None:
+        from opentelemetry import context, metrics, trace
+
+        self.context, self.trace = context, trace
+        self.tracer, meter = trace.get_tracer(_NAME), metrics.get_meter(_NAME)
+        self.requests = meter.create_counter("redcap.requests", "{request}", "Requests sent.")
+        self.retries = meter.create_counter("redcap.retries", "{request}", "Requests sent again.")
+        self.records = meter.create_counter("redcap.records", "{record}", "Records moved.")
+        self.waiting = meter.create_histogram(
+            "redcap.waiting", "s", "Time that a request waited for a slot and the rate limit."
+        )
+
+    def fail(self, span: Any, error: BaseException) -> None:
+        span.set_attribute("error.type", type(error).__name__)
+        span.set_status(self.trace.StatusCode.ERROR)
+
+
+@functools.cache
+def instruments() -> _Instruments | None:
+    try:
+        return _Instruments()
+    except ImportError:
+        return None
+
+
+@contextmanager
+def call_span(name: str) -> Iterator[None]:
+    if not (otel := instruments()):
+        yield
+        return
+    with otel.tracer.start_as_current_span(
+        name, record_exception=False, set_status_on_exception=False
+    ) as span:
+        try:
+            yield
+        except Exception as error:
+            otel.fail(span, error)
+            raise
+
+
+def current_call() -> object:
+    """For a request that another task will send."""
+    return otel.context.get_current() if (otel := instruments()) else None
+
+
+@contextmanager
+def attempt_span(
+    method: str, calls: Sequence[Any], *, earlier: int, cause: str, waited: float
+) -> Iterator[None]:
+    """A request that serves several calls is a child of each. With none, of the current one."""
+    if not (otel := instruments()):
+        yield
+        return
+    about = {"redcap.method": method}
+    own: dict[str, Any] = about | {"redcap.attempt": earlier + 1, "redcap.calls": len(calls) or 1}
+    otel.waiting.record(waited, about)
+    if earlier:
+        own["redcap.retry.cause"] = cause
+        otel.retries.add(1, about | {"redcap.retry.cause": cause})
+    kind = otel.trace.SpanKind.CLIENT
+    spans = [otel.tracer.start_span(method, call, kind, own) for call in calls or [None]]
+    try:
+        yield
+    except Exception as error:
+        about["error.type"] = type(error).__name__
+        for span in spans:
+            otel.fail(span, error)
+            if status := getattr(error, "status", None):
+                span.set_attribute("http.response.status_code", status)
+        raise
+    finally:
+        otel.requests.add(1, about)
+        for span in spans:
+            span.end()
+
+
+def count_records(direction: str, records: int, rows: int) -> None:
+    if otel := instruments():
+        otel.records.add(records, {"redcap.direction": direction})
+        otel.trace.get_current_span().set_attributes(
+            {"redcap.records": records, "redcap.rows": rows}
+        )
