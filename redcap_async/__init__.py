@@ -38,7 +38,15 @@ from redcap_async.files.writers.dataframes import to_dataframe
 from redcap_async.formats.odm import OdmEntry, OdmItem
 from redcap_async.openclinica import AsyncOpenClinica
 from redcap_async.projects.project_run import export_projects
-from redcap_async.reports import Download, ExportReport, ImportReport, Progress, Rejection
+from redcap_async.reports import (
+    Change,
+    Download,
+    ExportReport,
+    ImportPreview,
+    ImportReport,
+    Progress,
+    Rejection,
+)
 from redcap_async.transport.retry import RetryPolicy
 from redcap_async.triggers import Trigger, parse_trigger
 
@@ -49,12 +57,14 @@ __all__ = [
     "AuthenticationError",
     "BadReplyError",
     "BannedError",
+    "Change",
     "DeleteIncompleteError",
     "Download",
     "ExportIncompleteError",
     "ExportOptions",
     "ExportReport",
     "ImportIncompleteError",
+    "ImportPreview",
     "ImportReport",
     "InputError",
     "JobIncompleteError",

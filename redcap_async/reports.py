@@ -37,6 +37,56 @@ class Rejection:
         return f"<Rejection row={self.row}>"
 
 
+@dataclass(frozen=True, kw_only=True, slots=True, repr=False)
+class Change:
+    """One cell that differs. All but `row` are text as REDCap exports it, and blank for none."""
+
+    record: str
+    event: str
+    instrument: str
+    """The repeating instrument."""
+    instance: str
+    field: str
+    """The column, so a checkbox's is like `race___2`."""
+    old: str
+    """What REDCap holds."""
+    new: str
+    """What the source has."""
+    row: int
+
+    def __repr__(self) -> str:
+        return f"<Change row={self.row}>"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ImportPreview:
+    """What an import would do. A record that would be rejected is only in `rejected`."""
+
+    new: list[str] = dataclasses.field(default_factory=list)
+    """Ids that the project does not have."""
+    changed: list[Change] = dataclasses.field(default_factory=list)
+    """Each cell that would change, in the records that it has."""
+    unchanged: list[str] = dataclasses.field(default_factory=list)
+    """Ids with no cell that differs, and none that could not be compared."""
+    rejected: list[Rejection] = dataclasses.field(default_factory=list)
+    ignored_columns: list[str] = dataclasses.field(default_factory=list)
+    """Columns that would be left out."""
+    unreadable_columns: list[str] = dataclasses.field(default_factory=list)
+    """Columns that would be sent, and that this token cannot export to compare."""
+
+    @property
+    def erased(self) -> list[Change]:
+        """The changes that would leave a blank where there is a value."""
+        return [change for change in self.changed if not change.new]
+
+    def __repr__(self) -> str:
+        return (
+            f"<ImportPreview new={len(self.new)} changed={len(self.changed)} "
+            f"erased={len(self.erased)} unchanged={len(self.unchanged)} "
+            f"rejected={len(self.rejected)}>"
+        )
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ImportReport:
     """What became of each record. One that is listed nowhere was not sent."""
@@ -54,6 +104,12 @@ class ImportReport:
     """Ids handed to a background import, which never says what it saved."""
     ignored_columns: list[str] = dataclasses.field(default_factory=list)
     """Columns that were left out: row numbers, `ignore_columns`, and what cannot be imported."""
+    unchanged: list[str] = dataclasses.field(default_factory=list)
+    """With `only_changed`, ids that were not sent because REDCap already has their values."""
+    candidates: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """Each unknown auto-numbered id, to the records that have appeared with the same values."""
+    mismatched: list[Change] = dataclasses.field(default_factory=list)
+    """With `read_back`, each cell that REDCap does not hold as it was sent."""
     # For the command's advice.
     _was_finished: bool = dataclasses.field(default=False, compare=False)
     _skipping_helps: bool = dataclasses.field(default=False, compare=False)

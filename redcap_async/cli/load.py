@@ -11,10 +11,12 @@ from redcap_async import (
     ApiError,
     AsyncRedcap,
     ImportIncompleteError,
+    ImportPreview,
     ImportReport,
     InputError,
     Progress,
 )
+from redcap_async.cli import dry_run as dry
 from redcap_async.cli import rejections, terminal
 from redcap_async.cli.options import Connection, Json, TokenFile, split_names, with_groups
 from redcap_async.cli.running import Code, in_flags, run, stop
@@ -33,7 +35,16 @@ def load(
     file: Annotated[Path, Argument(help=".csv, .xlsx, .xls, .json, .jsonl, .xml or .parquet.")],
     *,
     connection: Connection,
-    dry_run: Annotated[bool, Option("--dry-run", help="Validate, and write nothing.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show what would change, and write nothing.")
+    ] = False,
+    changes: Annotated[
+        Path | None, Option(help="With --dry-run, write each change to this CSV.")
+    ] = None,
+    only_changed: Annotated[bool, Option("--only-changed", help="Send only what differs.")] = False,
+    read_back: Annotated[
+        bool, Option("--read-back", help="Export what was saved, and compare.")
+    ] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Let blanks erase values.")] = False,
     auto_number: Annotated[bool, Option("--auto-number", help="Let REDCap give the ids.")] = False,
     skip_invalid: Annotated[
@@ -73,12 +84,18 @@ def load(
             *filter(str.strip, split_names(ignore_columns) or ()),
         ],
     }
+    reading["validate"] = not no_validate
     saved = 0
+    preview: ImportPreview | None = None
 
     async def attempt(redcap: AsyncRedcap) -> ImportReport:
+        nonlocal preview
         if dry_run:
-            await redcap.export_metadata()  # with no dictionary, it would prove nothing
-            return await redcap._check_records(file, validate=not no_validate, **reading)
+            if preview := await dry.compared(redcap, file, reading, auto_number=auto_number):
+                return ImportReport(
+                    rejected=preview.rejected, ignored_columns=preview.ignored_columns
+                )
+            return await redcap._check_records(file, **reading)
         with terminal.Bars("Importing") as bars:
 
             def progress(now: Progress) -> None:
@@ -89,7 +106,8 @@ def load(
             return await redcap.import_records(
                 file,
                 force_auto_number=auto_number,
-                validate=not no_validate,
+                only_changed=only_changed,
+                read_back=read_back,
                 on_invalid="skip" if skip_invalid else "raise",
                 checkpoint=checkpoint,
                 progress=progress,
@@ -97,7 +115,9 @@ def load(
             )
 
     async def work() -> Code:
-        _check_paths(file, rejects, checkpoint)
+        if changes and not (dry_run or read_back):
+            raise InputError("--changes needs --dry-run, or --read-back for what it finds.")
+        _check_paths(file, checkpoint, {"--rejects": rejects, "--changes": changes})
         cause = None
         async with connection.from_environment(token_file) as redcap:
             try:
@@ -109,17 +129,34 @@ def load(
                     raise
                 stop(f"Error: {error} This run saved nothing.", Code.REJECTED, as_json=as_json)
         failure = None if type(cause) is ApiError and report.rejected else cause
+        if changes and (preview or not dry_run):
+            await dry.write(changes, preview.changed if preview else report.mismatched)
         if as_json:
-            problem = {"error": in_flags(failure)} if failure else {}
+            problem: dict[str, object] = {"error": in_flags(failure)} if failure else {}
             shown = {name: value for name, value in asdict(report).items() if name[0] != "_"}
+            # Only how many: the values that REDCap holds do not belong in a log.
+            shown["mismatched"] = len(report.mismatched)
+            if preview:
+                shown |= {
+                    "preview": dry.counts(preview),
+                    "unreadable_columns": preview.unreadable_columns,
+                }
             terminal.print_json({"count": report.count, **shown, **problem})
         else:
-            _describe(report, dry_run=dry_run, advice=correction_advice(report), rejects=rejects)
+            if preview:
+                dry.show(preview, changes)
+            _describe(
+                report,
+                dry_run=dry_run,
+                erases=bool(preview and preview.erased),
+                advice=correction_advice(report),
+                rejects=rejects,
+            )
         if failure:
             terminal.tell(f"Error: {in_flags(failure)} {resume_advice()}")
         if rejects:
             await rejections.write(rejects, report.rejected)
-        if failure or report.unknown:
+        if failure or report.unknown or report.mismatched or (changes and dry_run and not preview):
             return Code.FAILURE
         return Code.REJECTED if report.rejected else Code.SUCCESS
 
@@ -153,18 +190,19 @@ def load(
     run(work, interrupted=interrupted, as_json=as_json)
 
 
-def _check_paths(file: Path, rejects: Path | None, checkpoint: Path | None) -> None:
+def _check_paths(file: Path, checkpoint: Path | None, outputs: dict[str, Path | None]) -> None:
     if not file.is_file():
         raise InputError(f"There is no file {file}. Check the path.")
-    paths = [path.resolve() for path in (file, rejects, checkpoint) if path]
+    paths = [path.resolve() for path in (file, checkpoint, *outputs.values()) if path]
     if len(set(paths)) < len(paths):
-        raise InputError("The data, --rejects and --checkpoint must be three different files.")
-    if rejects and (rejects.suffix.lower() != ".csv" or not rejects.parent.is_dir()):
-        raise InputError("--rejects must name a .csv file in a folder that exists.")
+        raise InputError("The data, --rejects, --changes and --checkpoint must be different files.")
+    for flag, path in outputs.items():
+        if path and (path.suffix.lower() != ".csv" or not path.parent.is_dir()):
+            raise InputError(f"{flag} must name a .csv file in a folder that exists.")
 
 
 def _describe(
-    report: ImportReport, *, dry_run: bool, advice: str | None, rejects: Path | None
+    report: ImportReport, *, dry_run: bool, erases: bool, advice: str | None, rejects: Path | None
 ) -> None:
     if report.rejected:
         rejections.show(report.rejected)
@@ -173,7 +211,7 @@ def _describe(
         terminal.say(f"\nFound {problems}. {where}")
     if dry_run:
         _list("Will be left out", report.ignored_columns)
-        is_clean = not report.rejected and not terminal.has_warned()
+        is_clean = not (report.rejected or erases or terminal.has_warned())
         terminal.say("No problems found. " * is_clean + "Nothing was written.")
         return
     records = terminal.count(report.count, "record")
@@ -181,12 +219,20 @@ def _describe(
     if report._was_finished:
         rest = "nothing more was sent" if report.rejected else "nothing was left to send"
         line = f"The checkpoint has {records} as saved, and {rest}."
+    if report.unchanged:
+        line += f" Left {terminal.count(len(report.unchanged), 'unchanged record')} alone."
+    if report.mismatched:
+        cells = terminal.count(len(report.mismatched), "cell")
+        line += f" REDCap does not hold {cells} as sent; --changes FILE lists them."
     if report.rejected and advice:
         line += f" {advice}"
     terminal.say(line)
     for label, ids in {
         "Partly saved": report.partial,
         "May or may not be saved; look in the project before sending again": report.unknown,
+        "May be": [
+            f"{sent} as {' or '.join(ids)}" for sent, ids in report.candidates.items() if ids
+        ],
         "Left out": report.ignored_columns,
         "New ids": [f"{sent} is {new}" for sent, new in report.auto_ids.items()],
     }.items():

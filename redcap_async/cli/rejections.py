@@ -39,7 +39,11 @@ async def write(path: Path, rejected: Sequence[Rejection]) -> None:
     """Also when there are none, so that an earlier run's file is not taken for this one's."""
     rows = [["row", "record", "field", "value", "message"]]
     rows += [[str(r.row or ""), r.record, r.field, r.value, in_flags(r.message)] for r in rejected]
-    # All quoted and with a BOM, so that Excel neither splits a cell nor guesses a code page.
+    await write_for_spreadsheet(path, rows)
+
+
+async def write_for_spreadsheet(path: Path, rows: Sequence[Sequence[str]]) -> None:
+    """All quoted and with a BOM, so that Excel neither splits a cell nor guesses a code page."""
     content = write_csv(map(defuse_formulas, rows), quote_all=True).encode("utf-8-sig", "replace")
     async with drafting(path) as draft:
         await draft.run(partial(draft.file.write, content))

@@ -47,7 +47,7 @@ class DateRule(Rule):
         self._format = date_format
         self._is_iso = re.compile(_ISO_DAY + _ISO_CLOCKS[precision], re.ASCII).fullmatch
         self._all_iso = matcher_of_all(_ISO_DAY + _ISO_CLOCKS[precision])
-        self._orders: set[str] = set() if date_format == "YMD" else {date_format}
+        self._orders = frozenset[str]([] if date_format == "YMD" else [date_format])
         self._bounds = _bound(column.minimum) or "0000", (_bound(column.maximum) or "9999") + "~"
         if date_format == "YMD" and self._bounds == ("0000", "9999~"):
             self.plain = Plain(r"[1-9]\d{3}-\d\d-\d\d" + _ISO_CLOCKS[precision], precision)
@@ -77,6 +77,11 @@ class DateRule(Rule):
             return f"{text} {time}"
         raise self._wrong()
 
+    def as_stored(self, value: str) -> str:
+        """Year first, whatever order it is sent in."""
+        text = self.convert(value.strip())
+        return "{:04}-{:02}-{:02}".format(*self._read(text)) + text[10:]
+
     def ambiguity(self) -> str | None:
         if not self.unsure or len(self._orders) == 1:
             return None
@@ -104,7 +109,7 @@ class DateRule(Rule):
             return False
         low, high = sorted((int(match[1]), int(match[3])))
         if 1 <= low <= 12 < high <= 31:
-            self._orders.add("DMY" if int(match[1]) > 12 else "MDY")
+            self._orders |= {"DMY" if int(match[1]) > 12 else "MDY"}
         return 1 <= low <= 12 and low < high <= 31
 
     def _read(self, value: str) -> tuple[int, int, int, str | None]:

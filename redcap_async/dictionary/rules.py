@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
+from typing import Self
 
 from redcap_async.dictionary.chunk import Plain
 from redcap_async.dictionary.fields import Column
@@ -44,12 +45,18 @@ class BadValueError(Exception):
 
 
 class Rule:
-    """Judges the distinct values of one column."""
+    """Judges the distinct values of one column. What it learns is never kept in a mutable."""
 
     unsure: frozenset[str] = frozenset()
     """The first values met whose meaning depends on the rest of the column."""
     plain: Plain | None = None
     """Values that it accepts, and that it need not be shown."""
+
+    def fresh(self) -> Self:
+        """Of one that has seen no value: another like it, far cheaper than making it."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__.copy()
+        return twin
 
     def doubtful(self, values: set[str]) -> Iterable[str]:
         """Those that need `convert`. This is the hot path."""
@@ -128,7 +135,7 @@ class NumberRule(PatternRule):
         self._validation = column.validation
         self._mark = "," if self._validation.endswith("comma_decimal") else "."
         self._file_uses_comma = decimal_comma
-        self._marks_seen: set[str] = set()
+        self._marks_seen: frozenset[str] = frozenset()
         self._bounds = _bound(column.minimum, "-inf"), _bound(column.maximum, "inf")
         mark = re.escape(self._mark)
         if self._validation == "integer":
@@ -156,7 +163,7 @@ class NumberRule(PatternRule):
             self.unsure = self.unsure or frozenset(filter(_MAYBE_THOUSANDS.fullmatch, values))
             for value in values:
                 if ("." in value) != ("," in value):
-                    self._marks_seen.add("." if "." in value else ",")
+                    self._marks_seen |= {"." if "." in value else ","}
         return () if self._all_accepted(values) else super().doubtful(values)
 
     def convert(self, value: str) -> str:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.dates import DateRule, date_precision
@@ -16,6 +17,11 @@ from redcap_async.dictionary.spelling import Speller
 from redcap_async.dictionary.values import DateFormat
 from redcap_async.formats.base import DAG, EVENT, INSTRUMENT, ROW_KEYS
 from redcap_async.reports import Rejection
+
+# Small imports share a remembered dictionary, and making the rules would be most of their cost.
+_unused_rules: WeakKeyDictionary[Dictionary, dict[tuple[str, bool], dict[str, Rule | None]]] = (
+    WeakKeyDictionary()
+)
 
 
 class Validator:
@@ -49,6 +55,9 @@ class Validator:
         self._from_text_file = from_text_file
         self._decimal_comma = decimal_comma
         self._rules: dict[str, Rule | None] = {}
+        self._unused = _unused_rules.setdefault(dictionary, {}).setdefault(
+            (date_format, decimal_comma), {}
+        )
         self._respelled: dict[str, Rule] = {}
         self._ambiguous: dict[str, Rejection] = {}
         self._refused: set[str] = set()
@@ -110,16 +119,22 @@ class Validator:
 
     def _meet(self, name: str, chunk: Chunk) -> None:
         dictionary = self._dictionary
+        if name in self._unused:
+            rule = self._unused[name]
+            self._rules[name] = rule and rule.fresh()
+            return
         self._rules[name] = None
         if name in (*ROW_KEYS, DAG) or dictionary.is_read_only(name):
             return
         if not (column := dictionary.columns.get(name)):
             self._reject(chunk, chunk.first_with(name), name, self._unknown(name))
             self.fatal = True
-        elif precision := date_precision(column.validation):
+            return
+        if precision := date_precision(column.validation):
             self._rules[name] = DateRule(column, precision, self._date_format)
         elif name != self._id:
             self._rules[name] = plain_rule(column, decimal_comma=self._decimal_comma)
+        self._unused[name] = (rule := self._rules[name]) and rule.fresh()
 
     @cached_property
     def _speller(self) -> Speller:
@@ -152,14 +167,19 @@ class Validator:
         """Those that the rule must see."""
         plain = rule.plain
         # Such a number is valid, but earns a warning.
-        if plain and any(re.fullmatch(plain.pattern, code) for code in self._near_codes):
+        if (
+            plain
+            and self._near_codes
+            and any(re.fullmatch(plain.pattern, code) for code in self._near_codes)
+        ):
             plain = None
         values = chunk.distinct(name, plain)
         values -= self._blank
         return values
 
     def _check_values(self, chunk: Chunk, name: str, rule: Rule) -> None:
-        values = self._values(chunk, name, rule)
+        if not (values := self._values(chunk, name, rule)):
+            return
         doubtful = rule.doubtful(values)
         if name not in self._ambiguous and (unsure := rule.unsure):
             index = next(i for i, cell in enumerate(chunk.cells(name)) if cell in unsure)

@@ -61,6 +61,7 @@ class Export:
         """A record that has arrived, and can be asked for by its id."""
         self._columns_checked = selection.is_whole_records
         self._labels: dict[str, str] = {}
+        self._is_inner = False
 
     @classmethod
     async def plan(
@@ -74,6 +75,19 @@ class Export:
         if not selection.is_empty:
             await export._list()
         return export
+
+    @classmethod
+    async def unwatched(cls, api: Api, selection: Selection, dictionary: Dictionary) -> "Export":
+        """For the library's own use, which deals with withheld columns and counts for itself."""
+        export = cls(api, selection, dictionary, Meter(None))
+        export._columns_checked = export._is_inner = True
+        await export._list()
+        return export
+
+    @property
+    def listing(self) -> Listing | None:
+        """None where the ids are hashed or withheld."""
+        return self._listing if self._cutter or not self._listing else None
 
     @property
     def is_large(self) -> bool:
@@ -236,7 +250,8 @@ class Export:
             del rows
         if self.selection.eav and self._listing and not self._columns_checked:
             self._check_columns(await self._flat_columns())
-        telemetry.count_records("export", self.records, self.rows)
+        if not self._is_inner:
+            telemetry.count_records("export", self.records, self.rows)
 
     def _records_in(self, rows: list[Row]) -> int:
         return len({row[self._id] for row in rows})

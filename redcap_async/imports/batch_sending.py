@@ -10,12 +10,14 @@ from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.size_limit import SizeLimit
 from redcap_async.errors import ApiError, BadReplyError, RedcapError
 from redcap_async.imports import refusals
+from redcap_async.imports.candidates import Doubts
 from redcap_async.imports.checkpoint import Checkpoint
 from redcap_async.imports.design_watch import DesignWatch
 from redcap_async.imports.import_account import Account
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.import_recovery import SAME_REFUSALS, Situation, Step, next_step
 from redcap_async.imports.import_request import ImportRequest, NextName
+from redcap_async.imports.read_back import ReadBack
 from redcap_async.imports.row_batches import (
     Batch,
     Encoder,
@@ -58,9 +60,12 @@ class Sender:
         watch: DesignWatch,
         checkpoint: Checkpoint | None,
         merging_writer: Writer | None,
+        read_back: ReadBack | None,
     ) -> None:
         """With `merging_writer`, a batch may share its request with other small imports."""
         self._merging_writer = merging_writer
+        self._read_back = read_back
+        self.doubts = Doubts()
         self.failure: BaseException | None = None
         """Once this is set, nothing new is sent."""
         self.has_sent = False
@@ -112,6 +117,7 @@ class Sender:
         if request.auto and not self._options.background:
             await self._next_name.learn()
         doubted: list[int] = []
+        since = self._next_name.known
 
         def unless_stopped() -> None:
             if self.failure and not causes:
@@ -159,7 +165,12 @@ class Sender:
             silent = BadReplyError("The server's answer leaves out records that were sent.")
             wait = backoff(self._api.channel.retry, len(causes) + 1)
             result = Failure(silent, Cause.SHORT, may_have_acted=True, wait=wait)
-        return await self._recover(request, batch, result, (*causes, result.cause))
+        return await self._recover(request, batch, result, (*causes, result.cause), since)
+
+    async def take_as_saved(self, entries: Batch, new_id: str, encoder: Encoder) -> None:
+        """For unknown rows that have been found in the project."""
+        request = ImportRequest(entries, encoder, self._options, self._account.new_id)
+        await self._confirm(request, dict.fromkeys(request.names, new_id))
 
     async def _saved_nothing(self, request: ImportRequest, failure: Failure) -> bool:
         if (
@@ -190,11 +201,18 @@ class Sender:
             self._set_aside, self._refusals = 0, {}
             self.would_double = self.would_double or any(map(request.would_double, done))
             await self._journal(lambda c: c.saved(positions_of(done), new_ids))
+            if self._read_back:
+                await self._read_back.keep(done, request.encoder)
         self._meter.done = self._account.complete
         self._meter.show()
 
     async def _recover(
-        self, request: ImportRequest, batch: Batch, failure: Failure, causes: tuple[Cause, ...]
+        self,
+        request: ImportRequest,
+        batch: Batch,
+        failure: Failure,
+        causes: tuple[Cause, ...],
+        since: str | None,
     ) -> list[_Pending]:
         error, skipping = failure.error, self._options.skip_invalid
         named: list[Rejection] = []
@@ -223,6 +241,8 @@ class Sender:
             same_refusals=self._same_refusals(words, batch[0].position),
             set_aside=self._set_aside,
         )
+        if request.auto and failure.may_have_acted and not self._options.background:
+            self.doubts.add(batch, since)
         self.would_double |= situation.may_have_acted and situation.would_double
         match next_step(situation):
             case Step.RESEND:

@@ -1,6 +1,6 @@
 """The message of an import that did not finish."""
 
-from redcap_async.errors import ApiError, RedcapError
+from redcap_async.errors import ApiError, RedcapError, some
 from redcap_async.reports import ImportReport, Rejection
 
 _SHOWN_REJECTIONS = 5
@@ -10,6 +10,7 @@ def summary(
     report: ImportReport, cause: BaseException | None, *, resumable: bool, would_double: bool
 ) -> str:
     counts = {
+        "unchanged": len(report.unchanged),
         "submitted": len(report.submitted),
         "partly saved": len(report.partial),
         "unknown": len(report.unknown),
@@ -23,7 +24,15 @@ def summary(
         )
     if report.unknown:
         lines.append("Look for those in report.unknown in the project before sending them again.")
-    if resumable:
+    if any(report.candidates.values()):
+        lines.append("report.candidates lists the records that have appeared with the same values.")
+    if report.mismatched:
+        fields = some(list(dict.fromkeys(change.field for change in report.mismatched)))
+        lines.append(
+            f"REDCap does not hold {len(report.mismatched)} cell(s) as sent, in {fields}. "
+            "report.mismatched lists them. Unless someone has just edited those, try concurrency=1."
+        )
+    elif resumable:
         lines.append("The same call resumes. Rows that are not yet saved may be corrected first.")
     elif would_double:
         lines.append(

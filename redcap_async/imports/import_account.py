@@ -13,9 +13,11 @@ class State(IntEnum):
     SUBMITTED = 2
     REJECTED = 3
     UNKNOWN = 4
+    UNCHANGED = 5
+    """Not sent, because REDCap has its values."""
 
 
-_DONE = (State.SAVED, State.SUBMITTED)
+_DONE = (State.SAVED, State.SUBMITTED, State.UNCHANGED)
 
 
 class Account:
@@ -60,7 +62,7 @@ class Account:
     def balances(self, *, skipping: bool) -> bool:
         """Whether every row that was read has ended as the caller asked."""
         ended = self._states.count(self._done) + skipping * self._states.count(State.REJECTED)
-        return ended == len(self._states)
+        return ended + self._states.count(State.UNCHANGED) == len(self._states)
 
     def enter(self, records: Iterable[str]) -> None:
         """The id of each row that was read, in order."""
@@ -91,6 +93,13 @@ class Account:
             self._states[position] = self._done
             self._rows_left[owner := self._owners[position]] -= 1
             self.complete += not self._rows_left[owner]
+
+    def leave_unchanged(self, positions: Iterable[int]) -> None:
+        for position in positions:
+            was_sent = self._states[position] == State.UNKNOWN  # by an earlier run
+            self.save([position])
+            if not was_sent:
+                self._states[position] = State.UNCHANGED
 
     def doubt(self, positions: Iterable[int]) -> list[int]:
         """These rows may be saved. Returns those that were not in doubt before."""
@@ -133,13 +142,15 @@ class Account:
     def report(self, ignored: Iterable[str]) -> ImportReport:
         doubted, begun = self._records_in(State.UNKNOWN), self._records_in(self._done)
         whole: dict[str, None] = {}
-        auto_ids, unknown, partial = dict(self._auto_ids), [], []
+        auto_ids, unknown, partial, unchanged = dict(self._auto_ids), [], [], []
         for index, first in enumerate(self._names):
             for record in (first, *self._other_spellings.get(index, ())):
                 if new := self.new_id(record):
                     auto_ids[record] = new
                 if doubted[index]:
                     unknown.append(record)
+                elif not self._rows_left[index] and not begun[index]:
+                    unchanged.append(record)
                 elif not self._rows_left[index]:
                     whole[new or record] = None
                 elif begun[index]:
@@ -151,6 +162,7 @@ class Account:
             rejected=by_row(self.rejections),
             unknown=unknown,
             partial=partial,
+            unchanged=unchanged,
             ignored_columns=list(ignored),
         )
 

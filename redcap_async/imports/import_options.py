@@ -21,10 +21,17 @@ class ImportOptions(ReadingOptions):
     background: bool = False
     skip_invalid: bool = False
     batch_size: int | None = None
+    only_changed: bool = False
+    read_back: bool = False
 
     def __post_init__(self) -> None:
         one_of(self.date_format, "date_format", "YMD", "MDY", "DMY")
         batch_size_of(self.batch_size)
+        if self.read_back and self.background:
+            raise InputError(
+                "A background import never says when it has saved, so it cannot be read back. "
+                "Leave out read_back or background_process."
+            )
 
 
 def options_of(

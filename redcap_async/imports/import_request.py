@@ -98,6 +98,10 @@ class NextName:
         self._api = api
         self._name: str | None = None
 
+    @property
+    def known(self) -> str | None:
+        return self._name or None
+
     async def learn(self) -> None:
         if self._name is None:
             self._name = await self._ask()

@@ -7,23 +7,26 @@ from dataclasses import replace
 from anyio import to_thread
 
 from redcap_async.bulk.progress import Meter
-from redcap_async.dictionary.chunk import Chunk, RowChunk
+from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.design import Design
-from redcap_async.errors import ApiError, ImportIncompleteError
+from redcap_async.errors import ApiError, ImportIncompleteError, RedcapError
 from redcap_async.imports.batch_dispatch import Dispatcher
 from redcap_async.imports.batch_sending import Sender
+from redcap_async.imports.change_filter import ChangeFilter
 from redcap_async.imports.checkpoint import Checkpoint, Mark
+from redcap_async.imports.comparison import Comparison, Groups
 from redcap_async.imports.design_watch import DesignWatch
 from redcap_async.imports.failure_summary import summary
 from redcap_async.imports.import_account import Account
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.intake import Intake, SourceChangedError
-from redcap_async.imports.row_batches import Batch, Batcher, Encoder
-from redcap_async.imports.row_hashes import hashes_of
+from redcap_async.imports.read_back import ReadBack
+from redcap_async.imports.row_batches import Batch, Batcher
 from redcap_async.imports.write_order import Writer
-from redcap_async.reports import ImportReport, Rejection
+from redcap_async.reports import Change, ImportReport, Rejection
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api
+from redcap_async.transport.retry import cause_of, logger
 from redcap_async.transport.tasks import breathe
 
 
@@ -47,7 +50,11 @@ class Import:
         writer: Writer,
         *,
         small: bool,
+        read_back: ReadBack | None,
     ) -> None:
+        self._api = api
+        self._design = design
+        self._read_back = read_back
         self._writer = writer
         self._is_small = small
         self._is_owed = False
@@ -68,9 +75,14 @@ class Import:
             watch=DesignWatch(api, design),
             checkpoint=checkpoint,
             merging_writer=writer if may_merge else None,
+            read_back=read_back,
         )
         self._workers = 1 if options.auto_number else api.channel.slots.limit
         self._dispatcher = Dispatcher(self._sender, options, self._workers, writer)
+        self._filter = None
+        if options.only_changed and not options.auto_number:
+            comparison, groups = Comparison(api, design, options), Groups(options.batch_size)
+            self._filter = ChangeFilter(comparison, intake, self._account, writer, groups)
         self._position = 0
         self._resuming = bool(checkpoint and checkpoint.has_history)
         if checkpoint:
@@ -97,7 +109,37 @@ class Import:
             await self._dispatcher.tasks.wait()
         finally:
             await self._dispatcher.tasks.stop()
-        return self._close_the_account()
+        candidates = await self._look_for_unknown()
+        mismatched = await self._compare_with_saved()
+        return self._close_the_account(candidates, mismatched)
+
+    async def _look_for_unknown(self) -> dict[str, list[str]]:
+        sender, encoder = self._sender, self._intake.encoder
+        if not sender.doubts.records or not isinstance(sender.failure, Exception | None):
+            return {}
+        ours = set(self._account.report(()).auto_ids.values())
+        try:
+            await sender.doubts.look(self._api, self._design, self._options, encoder, ours)
+        except RedcapError as error:
+            logger.warning("Could not look for the unknown records, after %s", cause_of(error))
+            return {}
+        found: dict[str, list[str]] = {}
+        for doubt in sender.doubts.records.values():
+            if doubt.is_proved:
+                await sender.take_as_saved(doubt.entries, doubt.candidates[0], encoder)
+            else:
+                found |= {entry.record: list(doubt.candidates) for entry in doubt.entries}
+        return found
+
+    async def _compare_with_saved(self) -> list[Change]:
+        if not self._read_back or self._sender.failure:
+            return []
+        try:
+            return await self._read_back.mismatches(self._intake.encoder, self._account.new_id)
+        except RedcapError as error:
+            error.args = (f"What was saved could not be read back. {error}",)
+            self._sender.stop(error)
+            return []
 
     def _enter_stranded(self) -> None:
         first = self._account.rows
@@ -105,7 +147,9 @@ class Import:
         if self._checkpoint and self._checkpoint.has_doubts:  # they may be among these
             self._account.doubt(range(first, self._account.rows))
 
-    def _close_the_account(self) -> ImportReport:
+    def _close_the_account(
+        self, candidates: dict[str, list[str]], mismatched: list[Change]
+    ) -> ImportReport:
         account, sender, failure = self._account, self._sender, self._sender.failure
         begun = sender.has_sent or account.any_saved or account.rejections or account.any_unknown
         if failure and not isinstance(failure, Exception):
@@ -115,11 +159,13 @@ class Import:
         of_data = isinstance(failure, _InvalidDataError) or type(failure) is ApiError
         report = replace(
             account.report(self._intake.normaliser.ignored),
+            candidates=candidates,
+            mismatched=mismatched,
             _was_finished=account.any_saved and not sender.has_sent,
             _skipping_helps=of_data and not self._intake.fatal and account.has_sound_rows_left,
         )
         telemetry.count_records("import", report.count, account.rows)
-        if failure or not account.balances(skipping=self._options.skip_invalid):
+        if failure or mismatched or not account.balances(skipping=self._options.skip_invalid):
             cause = None if isinstance(failure, _InvalidDataError) else failure
             message = summary(
                 report,
@@ -148,7 +194,7 @@ class Import:
         await intake.survey(self._enter)
         if not is_fresh and intake.objects:
             raise OldDesignError
-        if not self._options.batch_size:
+        if not (self._options.batch_size or self._filter):
             self._batcher.share(self._account.rows, self._workers)
         self._meter.total = self._account.records
         intake.warn_of_doubts()
@@ -157,7 +203,9 @@ class Import:
             numbers, saved = {rejection.row for rejection in found}, set()
             async with aclosing(intake.chunks()) as chunks:
                 async for chunk in chunks:
-                    saved |= self._recall(self._checkpoint, await self._encoded(chunk)) & numbers
+                    saved |= (
+                        await self._recall(self._checkpoint, await self._encoded(chunk)) & numbers
+                    )
             await self._resume(self._checkpoint)
             found, self._position = self._pardon(found, saved), 0
         self._note(found)
@@ -173,7 +221,7 @@ class Import:
                 if not intake.surveyed:
                     self._account.enter(intake.ids_in(chunk))
                     if checkpoint and checkpoint.has_history:
-                        found = self._pardon(found, self._recall(checkpoint, entries))
+                        found = self._pardon(found, await self._recall(checkpoint, entries))
                 self._note(found)
                 waiting += [e for e in entries if not self._account.is_saved(e.position)]
                 if checkpoint and self._resuming:
@@ -184,17 +232,30 @@ class Import:
                 waiting = []
         if checkpoint and self._resuming:
             await self._resume(checkpoint)
-        await self._cut(waiting)
+        await self._cut(waiting, last=True)
         for batch in self._batcher.finish():
-            await self._dispatcher.launch(batch, self._encoder(), is_owed=self._is_owed)
+            await self._dispatcher.launch(batch, self._intake.encoder, is_owed=self._is_owed)
 
-    async def _cut(self, entries: Batch) -> None:
+    async def _cut(self, entries: Batch, *, last: bool = False) -> None:
+        if not self._filter or self._sender.failure:
+            return await self._launch(entries)
+        sound = [e for e in entries if not self._account.withholds(e.position, e.record)]
+        async with aclosing(self._filter.differing(sound, last=last)) as groups:
+            async for differing in groups:
+                self._meter.done = self._account.complete
+                self._meter.show()
+                await self._launch(differing)
+        return None
+
+    async def _launch(self, entries: Batch) -> None:
         for count, entry in enumerate(entries, 1):
             if not count % 512:
                 await breathe()
             if not self._account.withholds(entry.position, entry.record):
                 for batch in self._batcher.add(entry):
-                    await self._dispatcher.launch(batch, self._encoder(), is_owed=self._is_owed)
+                    await self._dispatcher.launch(
+                        batch, self._intake.encoder, is_owed=self._is_owed
+                    )
 
     def _must_read_on(self) -> bool:
         """After a failure: for the rows that an earlier run saved, and for saved records' rows."""
@@ -211,24 +272,9 @@ class Import:
 
     async def _encoded(self, chunk: Chunk) -> Batch:
         start, self._position = self._position, self._position + len(chunk.numbers)
-        if isinstance(chunk, RowChunk):  # at once, since the rows may be the caller's own dicts
-            return self._entries(start, chunk)
-        return await to_thread.run_sync(self._entries, start, chunk)
+        return await self._intake.encoded(chunk, start, with_hashes=bool(self._checkpoint))
 
-    def _entries(self, start: int, chunk: Chunk) -> Batch:
-        encoder, eav = self._encoder(), self._options.eav
-        entries = encoder.entries(start, chunk)
-        if self._checkpoint:
-            forms = encoder.as_json(entries), chunk.rows, chunk.originals
-            for entry, sent, row, original in zip(entries, *forms, strict=True):
-                entry.hashes = hashes_of(entry.record, sent, row, original, eav=eav)
-        return entries
-
-    def _encoder(self) -> Encoder:
-        normaliser, options = self._intake.normaliser, self._options
-        return Encoder(normaliser.id_field, options.eav, options.overwrite, normaliser.ignored)
-
-    def _recall(self, checkpoint: Checkpoint, entries: Batch) -> set[int | None]:
+    async def _recall(self, checkpoint: Checkpoint, entries: Batch) -> set[int | None]:
         """Enter what earlier runs did with these rows. Returns the numbers of the saved ones."""
         account, saved = self._account, set[int | None]()
         for entry in entries:
@@ -243,6 +289,13 @@ class Import:
                 account.doubt([entry.position])
             if mark is Mark.UNKNOWN:
                 account.set_aside(entry.record)
+                is_numbered = self._options.auto_number and not self._options.background
+                if is_numbered and not account.new_id(entry.record):
+                    self._sender.doubts.add([entry], since=None)
+        if self._read_back and saved:
+            await self._read_back.keep(
+                [e for e in entries if account.is_saved(e.position)], self._intake.encoder
+            )
         self._meter.done = account.complete
         return saved
 

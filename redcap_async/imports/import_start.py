@@ -14,14 +14,17 @@ from redcap_async.dictionary.design import Design
 from redcap_async.errors import ImportIncompleteError, InputError, RedcapError
 from redcap_async.files.readers.source import Source
 from redcap_async.imports.checkpoint import Checkpoint
+from redcap_async.imports.comparison import Comparison
 from redcap_async.imports.import_account import by_row
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.import_run import Import, OldDesignError
 from redcap_async.imports.intake import Intake
+from redcap_async.imports.read_back import ReadBack
 from redcap_async.imports.small_writes import is_small
 from redcap_async.imports.write_order import Writer
 from redcap_async.reports import ImportReport, ProgressCallback
 from redcap_async.transport.api import Api, is_refusal
+from redcap_async.transport.reply import spool
 
 
 async def validate(api: Api, source: Source, options: ImportOptions) -> ImportReport:
@@ -44,7 +47,9 @@ async def run_import(
     progress: ProgressCallback | None,
 ) -> ImportReport:
     small = is_small(source, options)
-    is_risky = options.auto_number or options.labels or path
+    is_risky = (
+        options.auto_number or options.labels or options.only_changed or options.read_back or path
+    )
     recall = Recall(api, may_remember=small and not is_risky)
     meter = Meter(progress)
     api = meter.watch(api, bulk=not small)
@@ -58,14 +63,27 @@ async def run_import(
                     closing(Checkpoint(path, _identity(api, design, options)))
                 )
                 await _open(checkpoint, intake, design, options)
-            run = Import(api, design, intake, options, meter, checkpoint, writer, small=small)
+            read_back = None
+            if options.read_back:
+                read_back = ReadBack(Comparison(api, design, options), stack.enter_context(spool()))
+            run = Import(
+                api,
+                design,
+                intake,
+                options,
+                meter,
+                checkpoint,
+                writer,
+                small=small,
+                read_back=read_back,
+            )
             return await run.run(is_fresh=is_fresh)
 
     with closing(Writer(api, holds_up=source.listed is not None)) as writer:
         design = await design_for(recall, source, options)
         writer.belongs_to(design.project_id)
         if options.auto_number:
-            _check_auto_numbering(design)
+            check_auto_numbering(design)
         try:
             return await attempt(design, is_fresh=recall.is_fresh)
         except OldDesignError:
@@ -101,7 +119,8 @@ async def _open(
 
 
 async def design_for(recall: Recall, source: Source, options: ImportOptions) -> Design:
-    in_full = options.validate or options.skip_invalid or source.is_xml
+    compares = options.only_changed or options.read_back or options.auto_number
+    in_full = options.validate or options.skip_invalid or source.is_xml or compares
     design = await read_design(recall, in_full=in_full)
     if options.labels and not design.dictionary:
         raise InputError(
@@ -111,7 +130,7 @@ async def design_for(recall: Recall, source: Source, options: ImportOptions) -> 
     return await with_labels(recall.api, design) if options.labels else design
 
 
-def _check_auto_numbering(design: Design) -> None:
+def check_auto_numbering(design: Design) -> None:
     if design.auto_numbering is None:
         raise InputError(
             "force_auto_number needs the API Export right, to check that the project has "

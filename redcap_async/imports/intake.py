@@ -13,8 +13,11 @@ from redcap_async.dictionary.validator import Validator
 from redcap_async.errors import InputError, has_arrow, some, warn
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import PieceSize, Source
+from redcap_async.formats.base import Row
 from redcap_async.imports import padded_ids
 from redcap_async.imports.import_options import ImportOptions
+from redcap_async.imports.row_batches import Batch, Encoder
+from redcap_async.imports.row_hashes import hashes_of
 from redcap_async.imports.version_1_reading import Version1
 from redcap_async.reports import Rejection
 from redcap_async.transport.api import Api
@@ -70,6 +73,30 @@ class Intake:
         validator, normaliser = self._validator, self.normaliser
         dropped = any(not normaliser.headers.is_ignored(name) for name in normaliser.ignored)
         return bool(normaliser.rejected or dropped or (validator and validator.objects))
+
+    @property
+    def encoder(self) -> Encoder:
+        normaliser, options = self.normaliser, self._options
+        return Encoder(normaliser.id_field, options.eav, options.overwrite, normaliser.ignored)
+
+    async def encoded(self, chunk: Chunk, start: int, *, with_hashes: bool = False) -> Batch:
+        """`start` is the position of its first row."""
+
+        def encode() -> Batch:
+            entries = self.encoder.entries(start, chunk)
+            if with_hashes:
+                forms = self.encoder.as_json(entries), chunk.rows, chunk.originals
+                for entry, sent, row, original in zip(entries, *forms, strict=True):
+                    entry.hashes = hashes_of(
+                        entry.record, sent, row, original, eav=self._options.eav
+                    )
+            return entries
+
+        # Rows at once, since they may be the caller's own dicts.
+        return await to_thread.run_sync(encode) if self._columns else encode()
+
+    async def rows_of(self, batch: Batch) -> list[Row]:
+        return await to_thread.run_sync(lambda: list(self.encoder.rows(batch)))
 
     def listed_ids(self) -> list[str]:
         """Of a list, before it is read."""

@@ -53,7 +53,7 @@ class Encoder:
         """`start` is the position of the chunk's first row."""
         positions = range(start, start + len(chunk.numbers))
         if isinstance(chunk, RowChunk):
-            return list(map(self._entry, positions, chunk.numbers, chunk.rows))
+            return list(map(self.entry, positions, chunk.numbers, chunk.rows))
         from redcap_async.imports.column_blocks import Block
 
         block = Block(start, chunk, self.id_field, self.ignored, overwrite=self.overwrite)
@@ -65,8 +65,7 @@ class Encoder:
     def as_json(self, batch: Batch) -> list[bytes]:
         if not batch or isinstance(batch[0].data, bytes):
             return [entry.data for entry in batch if isinstance(entry.data, bytes)]
-        rows = (row for block, places in _by_block(batch) for row in block.rows(places))
-        return [orjson.dumps(self._to_send(row)) for row in rows]
+        return list(map(orjson.dumps, self.rows(batch)))
 
     def as_csv(self, batch: Batch) -> bytes | None:
         """None for rows, and wherever CSV might not say exactly what JSON does."""
@@ -76,7 +75,7 @@ class Encoder:
 
         return exact_csv(_by_block(batch), overwrite=self.overwrite)
 
-    def _entry(self, position: int, number: int, row: Row) -> Entry:
+    def entry(self, position: int, number: int, row: Row) -> Entry:
         cells = self._to_send(row)
         # Copied, because orjson's result keeps its whole oversized buffer.
         data = bytes(memoryview(orjson.dumps(cells)))
@@ -104,6 +103,10 @@ class Encoder:
 
     def rows(self, batch: Batch) -> Iterator[Row]:
         """What is sent of each entry, as a flat row."""
+        if batch and not isinstance(batch[0].data, bytes):
+            runs = _by_block(batch)
+            yield from (self._to_send(row) for block, places in runs for row in block.rows(places))
+            return
         for cells in map(orjson.loads, self.as_json(batch)):
             if self.eav:
                 name, value = cells.pop("field_name"), cells.pop("value")

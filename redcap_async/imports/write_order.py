@@ -46,18 +46,24 @@ class Writer:
 
     @asynccontextmanager
     async def turn(self, rows: Counter[str]) -> AsyncIterator[None]:
-        while other := self._in_the_way(rows.keys()):
-            other._news = other._news or anyio.Event()
-            await other._news.wait()
+        await self.wait_for_others(rows.keys())
         self.holds(rows)
         try:
             yield
         finally:
             self._flying -= rows.keys()
-            for record, count in rows.items():
-                if (left := self._owed.pop(record, 0) - count) > 0:
-                    self._owed[record] = left
-            self._tell()
+            self.is_done_with(rows)
+
+    async def wait_for_others(self, records: Collection[str]) -> None:
+        while other := self._in_the_way(records):
+            other._news = other._news or anyio.Event()
+            await other._news.wait()
+
+    def is_done_with(self, rows: Counter[str]) -> None:
+        for record, count in rows.items():
+            if (left := self._owed.pop(record, 0) - count) > 0:
+                self._owed[record] = left
+        self._tell()
 
     def close(self) -> None:
         self._writers.remove(self)

@@ -9,10 +9,11 @@ from tests.chaos import loop
 from tests.chaos.download_scene import download_scene
 from tests.chaos.export_scene import export_scene
 from tests.chaos.import_scene import import_scene, resend_scene
+from tests.chaos.lookalike_scene import lookalike_scene
 from tests.chaos.projects_scene import projects_scene
 from tests.chaos.service_scene import service_scene
 
-# Fourteen, so that each also meets the one seed in five that runs on Trio.
+# Sixteen, so that each also meets the one seed in five that runs on Trio.
 _OPENINGS = [import_scene, export_scene, import_scene, resend_scene] * 2
 _OPENINGS += [
     import_scene,
@@ -22,6 +23,7 @@ _OPENINGS += [
     service_scene,
     service_scene,
 ]
+_OPENINGS += [lookalike_scene, export_scene]
 # Exports follow until there are this many, so that no seed passes by doing next to nothing.
 _FEWEST_REQUESTS = 21
 

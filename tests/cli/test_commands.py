@@ -74,6 +74,19 @@ def test_a_ban_stops_later_commands_until_check_finds_it_lifted(run, redcap_sand
     run(0, "export", "a.csv")
 
 
+def test_a_dry_run_counts_what_would_be_erased(run, redcap_sandbox, token, tmp_path):
+    (tmp_path / "a.csv").write_text(f"{HEADER}1,baseline_arm_1,=1+1,,\n7,baseline_arm_1,New,,\n")
+    out, err = run(0, "import", "a.csv", "--overwrite", "--dry-run", "--changes", "c.csv")
+    assert "1 new, 1 changed, 0 unchanged.\n2 cells would be erased." in out
+    assert not [text for text in ("No problems", "Sample One") if text in out + err]
+    assert [row["new"] for row in read_csv(tmp_path / "c.csv")] == ["'=1+1", "", ""]
+    assert (tmp_path / "c.csv").stat().st_mode & 0o077 == 0
+    blind = redcap_sandbox.add_user(token, "blind", data_export=0)
+    assert "only validated" in run(0, "import", "a.csv", "--dry-run", REDCAP_TOKEN=blind)[1]
+    run(0, "import", "a.csv", "--read-back")
+    assert "Left 2 unchanged records alone" in run(0, "import", "a.csv", "--only-changed")[0]
+
+
 def test_check_says_what_to_fix(run, redcap_url):
     assert "REDCAP_URL" in run(2, "check", REDCAP_URL="")[1]
     assert "--allow-http" in run(2, "check", REDCAP_URL="http://redcap.invalid/api/")[1]
