@@ -14,7 +14,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import anyio
 
-from redcap_async.errors import InputError
+from redcap_async.errors import AuthenticationError, BannedError, InputError
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, Call
 from redcap_async.transport.attempt_failure import Cause, Failure
@@ -184,7 +184,11 @@ class _Line(Generic[Item, Result]):
     def _deliver(self, trip: _Trip, outcome: Any) -> None:
         tickets, failure = trip.tickets, outcome if isinstance(outcome, Failure) else None
         blamed = self._carrier.ended([ticket.item for ticket in tickets], failure)
-        is_everyones = failure and failure.cause in (Cause.FATAL, Cause.OUTAGE)
+        is_everyones = failure and (
+            failure.cause is Cause.OUTAGE
+            or isinstance(failure.error, AuthenticationError | BannedError)
+            or self._api.channel.is_closed
+        )
         for index, ticket in enumerate(tickets):
             ticket.outcome = outcome[index] if isinstance(outcome, list) else outcome
             if len(tickets) > 1 and failure:

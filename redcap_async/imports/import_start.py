@@ -50,8 +50,11 @@ async def run_import(
     is_risky = (
         options.auto_number or options.labels or options.only_changed or options.read_back or path
     )
-    recall = Recall(api, may_remember=small and not is_risky)
     meter = Meter(progress)
+    # Later writes wait for a list's design, so that must not queue behind bulk work.
+    recall = Recall(
+        meter.watch(api, bulk=source.listed is None), may_remember=small and not is_risky
+    )
     api = meter.watch(api, bulk=not small)
 
     async def attempt(design: Design, *, is_fresh: bool) -> ImportReport:
@@ -79,7 +82,7 @@ async def run_import(
             )
             return await run.run(is_fresh=is_fresh)
 
-    with closing(Writer(api, holds_up=source.listed is not None)) as writer:
+    with closing(Writer(api, holds_up=source.listed is not None, may_repeat=small)) as writer:
         design = await design_for(recall, source, options)
         writer.belongs_to(design.project_id)
         if options.auto_number:

@@ -15,10 +15,14 @@ NUMBERED = ""
 class Writer:
     """One import's place in the order. Ids are in lower case."""
 
-    def __init__(self, api: Api, *, holds_up: bool) -> None:
-        """With `holds_up`, later imports wait until it has said which records it has."""
+    def __init__(self, api: Api, *, holds_up: bool, may_repeat: bool = False) -> None:
+        """With `holds_up`, later imports wait until it has said which records it has.
+
+        With `may_repeat`, it keeps its place for them until it ends.
+        """
         self._writers: list[Writer] = api.shared.writers
-        self._token = self._project = api.token
+        self._api, self._may_repeat = api, may_repeat
+        self._project = api.standing.project
         self._holds_up = holds_up
         self._owed: Counter[str] = Counter()
         """Rows that it is known to have, and has not finished with."""
@@ -28,7 +32,7 @@ class Writer:
 
     def belongs_to(self, project_id: str | None) -> None:
         """Several tokens may be one project's."""
-        self._project = project_id or self._token
+        self._project = self._api.standing.project = project_id or self._api.token
 
     def owes(self, records: Iterable[str]) -> None:
         self._owed.update(records)
@@ -60,7 +64,7 @@ class Writer:
             await other._news.wait()
 
     def is_done_with(self, rows: Counter[str]) -> None:
-        for record, count in rows.items():
+        for record, count in () if self._may_repeat else rows.items():
             if (left := self._owed.pop(record, 0) - count) > 0:
                 self._owed[record] = left
         self._tell()
@@ -75,7 +79,7 @@ class Writer:
         for other in reversed(self._writers):
             if other is self:
                 is_earlier = True
-            elif (is_earlier and other._holds_up and other._token == self._token) or (
+            elif (is_earlier and other._holds_up and other._project in (None, self._project)) or (
                 other._project == self._project
                 and (
                     not other._flying.isdisjoint(records)

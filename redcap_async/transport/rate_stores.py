@@ -130,7 +130,7 @@ class RedisStore:
     def take(self, lease: str, seconds: float, limit: int | None, heed_ban: bool) -> Answer:
         with _redis_errors():
             answer: Any = self._take(self._keys, [lease, seconds, limit or 0, int(heed_ban)])
-        return Answer(is_banned=True) if answer == b"banned" else Answer(float(answer))
+        return Answer(is_banned=True) if answer in (b"banned", "banned") else Answer(float(answer))
 
     def set_ban(self, seconds: float) -> None:
         with _redis_errors():

@@ -295,3 +295,22 @@ async def test_an_outage_is_retried_by_all_together(sandbox, token, filled):
     failures.append(True)
     assert all(await asyncio.gather(*(redcap.export_records(records=n) for n in range(1, 51))))
     assert len(tap.forms) <= 3
+
+
+async def test_order_holds_over_a_second_try_and_a_cold_sibling(sandbox, token, redcap):
+    other, _ = await warm(sandbox, token)
+    sibling = other.with_token(sandbox.add_user(token, "cold"))
+    await add_field(redcap, field("name", "text", "number_1dp", form="enrolment"), without="name")
+    for first in (other, sibling):
+        await asyncio.gather(write(first, 1, name=5, pulse=71), write(other, 1, pulse=72))
+        assert sandbox.records(token)[0]["pulse"] == "72"
+
+
+async def test_a_firewalls_no_and_an_unsendable_id_stay_with_their_caller(sandbox, token):
+    async def firewall(form, send):
+        return httpx.Response(403, html="<html>No</html>") if "<script>" in str(form) else None
+
+    redcap, _ = await warm(sandbox, token, firewall, concurrency=1)
+    writes = [write(redcap, n, name=name) for n, name in enumerate(["a", "<script>", "b"], 5)]
+    results = await together([*writes, *(redcap.export_records(records=r) for r in "1\ud8001")])
+    assert [isinstance(result, ra.RedcapError) for result in results] == [False, True, False] * 2
