@@ -8,6 +8,7 @@ from redcap_async.client import AsyncRedcap
 from redcap_async.endpoints.modules import ModuleReply
 from redcap_async.errors import (
     ApiError,
+    AttachmentsIncompleteError,
     AuthenticationError,
     BadReplyError,
     BannedError,
@@ -39,6 +40,8 @@ from redcap_async.formats.odm import OdmEntry, OdmItem
 from redcap_async.openclinica import AsyncOpenClinica
 from redcap_async.projects.project_run import export_projects
 from redcap_async.reports import (
+    Attachment,
+    AttachmentReport,
     Change,
     Download,
     ExportReport,
@@ -46,6 +49,7 @@ from redcap_async.reports import (
     ImportReport,
     Progress,
     Rejection,
+    SyncReport,
 )
 from redcap_async.transport.retry import RetryPolicy
 from redcap_async.triggers import Trigger, parse_trigger
@@ -54,6 +58,9 @@ __all__ = [
     "ApiError",
     "AsyncOpenClinica",
     "AsyncRedcap",
+    "Attachment",
+    "AttachmentReport",
+    "AttachmentsIncompleteError",
     "AuthenticationError",
     "BadReplyError",
     "BannedError",
@@ -86,6 +93,7 @@ __all__ = [
     "ServerBusyError",
     "ServerError",
     "StorageError",
+    "SyncReport",
     "TooLargeError",
     "TransferError",
     "Trigger",

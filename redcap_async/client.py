@@ -16,6 +16,7 @@ from redcap_async.endpoints.instruments import Instruments
 from redcap_async.endpoints.locking import Locking
 from redcap_async.endpoints.logging import Logging
 from redcap_async.endpoints.metadata import Metadata
+from redcap_async.endpoints.mirrors import Mirrors
 from redcap_async.endpoints.modules import Modules
 from redcap_async.endpoints.pdf import Pdf
 from redcap_async.endpoints.project import Project
@@ -46,6 +47,7 @@ class AsyncRedcap(
     Locking,
     Logging,
     Metadata,
+    Mirrors,
     Modules,
     Pdf,
     Project,

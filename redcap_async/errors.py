@@ -21,6 +21,7 @@ RedcapError
 ├── OutcomeUnknownError        a single write may or may not have happened
 ├── ImportIncompleteError
 ├── ExportIncompleteError
+├── AttachmentsIncompleteError
 ├── DeleteIncompleteError
 └── JobIncompleteError
 """
@@ -32,7 +33,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from redcap_async.reports import ExportReport, ImportReport
+    from redcap_async.reports import AttachmentReport, ExportReport, ImportReport
 
 
 class RedcapWarning(UserWarning):
@@ -71,7 +72,7 @@ class MissingExtraError(RedcapError, ImportError):
 
 
 class StorageError(RedcapError, OSError):
-    """A local file could not be written."""
+    """A local file or a database could not be written."""
 
 
 class TransferError(RedcapError):
@@ -179,6 +180,14 @@ class ExportIncompleteError(RedcapError):
     """Some records or projects could not be exported. `report` says which."""
 
     def __init__(self, message: str, *, report: "ExportReport") -> None:
+        super().__init__(message)
+        self.report = report
+
+
+class AttachmentsIncompleteError(RedcapError):
+    """Some files were not moved. `report` lists each, with its reason."""
+
+    def __init__(self, message: str, *, report: "AttachmentReport") -> None:
         super().__init__(message)
         self.report = report
 

@@ -150,3 +150,55 @@ class ExportReport:
             f"<ExportReport exported={len(self.exported)} failed={len(self.failed)} "
             f"missing={len(self.missing)}>"
         )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SyncReport:
+    """The records whose content a sync changed, by id. A renamed one is deleted and added."""
+
+    added: list[str] = dataclasses.field(default_factory=list)
+    updated: list[str] = dataclasses.field(default_factory=list)
+    deleted: list[str] = dataclasses.field(default_factory=list)
+    full: bool = False
+    """Whether every record was fetched again."""
+    # For export_projects.
+    _records: int = dataclasses.field(default=0, compare=False)
+    _rows: int = dataclasses.field(default=0, compare=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"<SyncReport added={len(self.added)} updated={len(self.updated)} "
+            f"deleted={len(self.deleted)} full={self.full}>"
+        )
+
+
+@dataclass(frozen=True, kw_only=True, slots=True, repr=False)
+class Attachment:
+    """One file's place in the project. The keys are text, and blank for none."""
+
+    record: str
+    """Blank where a whole field failed."""
+    field: str
+    event: str = ""
+    instance: str = ""
+    path: Path | None = None
+    reason: str = ""
+    """Why it was skipped, or why it failed."""
+
+    def __repr__(self) -> str:
+        return f"<Attachment field={self.field}>"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class AttachmentReport:
+    """What became of each file."""
+
+    saved: list[Attachment] = dataclasses.field(default_factory=list)
+    skipped: list[Attachment] = dataclasses.field(default_factory=list)
+    failed: list[Attachment] = dataclasses.field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return (
+            f"<AttachmentReport saved={len(self.saved)} skipped={len(self.skipped)} "
+            f"failed={len(self.failed)}>"
+        )

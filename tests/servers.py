@@ -1,15 +1,20 @@
 """Real Redis and PostgreSQL servers on loopback, for as long as a test needs them."""
 
+import os
 import shutil
 import socket
 import subprocess
+import tempfile
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
 from tests.support import IN_CI
 
+_INITDB = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+needs_postgres = pytest.mark.skipif(not _INITDB and not IN_CI, reason="PostgreSQL is not installed")
 needs_redis = pytest.mark.skipif(
     not shutil.which("redis-server") and not IN_CI, reason="Redis is not installed"
 )
@@ -44,3 +49,23 @@ def redis_server(password="hunter2"):
             yield f"redis://:{password}@127.0.0.1:{port}/0"
         finally:
             process.kill()
+
+
+@contextmanager
+def postgres_server(password="hunter2"):
+    """PostgreSQL refuses to run as root, so root runs it as the user that Debian makes for it."""
+    user, port = {"user": "postgres"} if os.geteuid() == 0 else {}, free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "password").write_text(password)
+        if user:
+            shutil.chown(folder, "postgres")
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": folder, **user}
+        setup = "-D data -U test -E UTF8 --no-locale -N -A password --pwfile password"
+        subprocess.run([_INITDB, *setup.split()], check=True, **quiet)
+        options = f"-p {port} -h 127.0.0.1 -k {folder} -F"
+        control = [_INITDB.with_name("pg_ctl"), "-D", "data", "-w"]
+        subprocess.run([*control, "-o", options, "start"], check=True, **quiet)
+        try:
+            yield f"postgresql+psycopg://test:{password}@127.0.0.1:{port}/postgres"
+        finally:
+            subprocess.run([*control, "-m", "immediate", "stop"], **quiet)

@@ -18,7 +18,7 @@ from tests.support import ROOT
 MODULES = [redcap_async, redcap_async.types, redcap_async.openclinica, redcap_async.testing]
 LAYERS = [
     *("cli", "pytest_plugin", "testing", "__init__", "projects", "client", "endpoints"),
-    *("openclinica", "imports", "exports", "bulk", "files", "transport", "arguments"),
+    *("openclinica", "mirror", "imports", "exports", "bulk", "files", "transport", "arguments"),
     *("triggers", "dictionary", "formats"),
     *("types", "errors", "reports"),
 ]
@@ -67,8 +67,14 @@ def public_api():
             if module is redcap_async or name not in redcap_async.__all__:
                 prefix = module.__name__.removeprefix("redcap_async").lstrip(".")
                 yield from describe(f"{prefix}.{name}".lstrip("."), getattr(module, name))
-    for name, command in typer.main.get_command(app).commands.items():
-        yield f"redcap-async {name} " + " ".join(parameter.opts[0] for parameter in command.params)
+    yield from commands_of("redcap-async", typer.main.get_command(app))
+
+
+def commands_of(path, command):
+    if command.params:
+        yield f"{path} " + " ".join(parameter.opts[0] for parameter in command.params)
+    for name, inner in getattr(command, "commands", {}).items():
+        yield from commands_of(f"{path} {name}", inner)
 
 
 def test_public_names_and_signatures_are_pinned():

@@ -11,6 +11,7 @@ from redcap_async.cli import terminal
 from redcap_async.cli.deep_check import deep_check
 from redcap_async.cli.options import Connection, Json, TokenFile, with_groups
 from redcap_async.cli.running import Code, run
+from redcap_async.transport.api import unless_refused
 from redcap_async.types import ProjectInfo
 
 
@@ -37,7 +38,13 @@ def check(
             info = await _despite_a_ban(redcap)
             version, fields = await redcap.export_version(), await redcap.export_metadata()
             records = await _count_records(redcap, fields[0]["field_name"])
-        forms = len({field["form_name"] for field in fields})
+            is_longitudinal = str(info.get("is_longitudinal")) == "1"
+            events = await unless_refused(redcap.export_events()) if is_longitudinal else []
+        names = {
+            "forms": list(dict.fromkeys(field["form_name"] for field in fields)),
+            "events": [event["unique_event_name"] for event in events or ()],
+        }
+        forms = len(names["forms"])
         result = {
             "version": version,
             "project_id": info.get("project_id"),
@@ -45,6 +52,7 @@ def check(
             "records": records,
             "fields": len(fields),
             "instruments": forms,
+            **names,
         }
         if as_json:
             terminal.print_json(result)
@@ -55,6 +63,9 @@ def check(
             terminal.say(f"Connected to REDCap {version}, and the token works.")
             terminal.say(f"Project {result['project_id']}: {terminal.one_line(result['title'])}")
             terminal.say(", ".join(sizes))
+            for kind, own in names.items():
+                if own:
+                    terminal.say(f"{kind.title()}: {terminal.one_line(', '.join(own))}")
         return Code.SUCCESS
 
     run(work, interrupted=lambda: "Nothing was changed.", as_json=as_json)

@@ -5,10 +5,12 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from redcap_async import (
     AsyncRedcap,
+    MissingExtraError,
     RetryPolicy,
     export_projects,
     read_records,
@@ -27,7 +29,7 @@ _NOTES = ("", "", "Feels well.", 'Says "much better",\nsleeps through.', "Café 
 
 
 def demo() -> None:
-    """Import, export and compare 10,000 rows on a sandbox, then survive its faults."""
+    """Import, export and compare 10,000 rows on a sandbox, survive its faults, and sync."""
     run(_demo, interrupted=lambda: "The demo keeps nothing.")
 
 
@@ -42,6 +44,7 @@ async def _demo() -> Code:
         async with AsyncRedcap(url, token, retry=quick, requests_per_minute=None) as redcap:
             same = await _round_trip(redcap)
             same &= await _under_faults(redcap, sandbox)
+            same &= await _sync(redcap, sandbox)
     peak = sandbox.traffic.peak_concurrency
     terminal.say(f"\n{sandbox.traffic.requests} requests in all, up to {peak} at a time.")
     return Code.SUCCESS if same else Code.FAILURE
@@ -79,6 +82,31 @@ async def _under_faults(redcap: AsyncRedcap, sandbox: "Sandbox") -> bool:
         + _since(start)
     )
     return _compare([row for rows in studies.values() for row in rows], exported)
+
+
+async def _sync(redcap: AsyncRedcap, sandbox: "Sandbox") -> bool:
+    from redcap_async.testing import Faults
+
+    sandbox.faults = Faults()
+    sandbox.advance_clock(86_400)
+    with tempfile.TemporaryDirectory() as folder:
+        path, start = Path(folder, "study.sqlite"), time.monotonic()
+        try:
+            first = await redcap.sync_records(path)
+        except MissingExtraError as error:
+            terminal.say(f"\nThe demo would now sync to SQLite. {error}")
+            return True
+        terminal.say(f"\nLoaded {len(first.added):,} records into SQLite {_since(start)}")
+        edit = {"redcap_event_name": "baseline_arm_1", "notes": "Edited."}
+        await redcap.import_records([{"study_id": record, **edit} for record in "789"])
+        await redcap.delete_records("10")
+        start = time.monotonic()
+        report = await redcap.sync_records(path)
+    terminal.say(
+        f"Edited 3 records and deleted 1. A sync updated {len(report.updated)} and deleted "
+        f"{len(report.deleted)} {_since(start)}"
+    )
+    return (report.updated, report.deleted, report.full) == (["7", "8", "9"], ["10"], False)
 
 
 def _compare(sent: Rows, exported: Rows) -> bool:

@@ -52,7 +52,7 @@ def export(
                         path, escape_formulas=escape_formulas, **options
                     )
             if file == "-":
-                _print_file(path)
+                print_file(path)
             elif as_json:
                 terminal.print_json(asdict(done))
             else:
@@ -69,7 +69,7 @@ def export(
     )
 
 
-def _print_file(path: Path) -> None:
+def print_file(path: Path) -> None:
     if sys.stdout.isatty():
         with path.open(encoding="utf-8") as lines:
             sys.stdout.writelines(map(terminal.clean, lines))

@@ -28,6 +28,12 @@ def _flag(name: str, text: str, panel: str = "Selection") -> Any:
     return Option(name, help=text, rich_help_panel=panel)
 
 
+Records = Annotated[list[str] | None, _flag("--records", "Ids; repeat it, or use commas.")]
+Fields = Annotated[list[str] | None, _flag("--fields", "Field names.")]
+Forms = Annotated[list[str] | None, _flag("--forms", "Instrument names.")]
+Events = Annotated[list[str] | None, _flag("--events", "Unique event names.")]
+
+
 @dataclass(frozen=True)
 class Connection:
     concurrency: Annotated[int, _flag("--concurrency", "Requests in flight.", "Connection")] = 4
@@ -77,12 +83,10 @@ class Connection:
 
 @dataclass(frozen=True)
 class Selection:
-    records: Annotated[list[str] | None, _flag("--records", "Ids; repeat it, or use commas.")] = (
-        None
-    )
-    fields: Annotated[list[str] | None, _flag("--fields", "Field names.")] = None
-    forms: Annotated[list[str] | None, _flag("--forms", "Instrument names.")] = None
-    events: Annotated[list[str] | None, _flag("--events", "Unique event names.")] = None
+    records: Records = None
+    fields: Fields = None
+    forms: Forms = None
+    events: Events = None
     logic: Annotated[str | None, _flag("--filter", "REDCap logic that rows must meet.")] = None
     date_begin: Annotated[str | None, _flag("--date-begin", "Changed on or after, Y-M-D.")] = None
     date_end: Annotated[str | None, _flag("--date-end", "Changed on or before, Y-M-D.")] = None

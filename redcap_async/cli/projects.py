@@ -26,6 +26,7 @@ class Format(StrEnum):
     XML = "xml"
     PARQUET = "parquet"
     XLSX = "xlsx"
+    SQLITE = "sqlite"
 
 
 @with_groups
@@ -37,6 +38,9 @@ def export_projects(
     connection: Connection,
     file_format: Annotated[Format, Option("--format", help="Of each data file.")] = Format.CSV,
     resume: Annotated[bool, Option("--resume", help="Skip projects that are done.")] = False,
+    attachments: Annotated[
+        bool, Option("--attachments", help="Save each project's files too.")
+    ] = False,
     escape_formulas: EscapeFormulas = False,
     as_json: Json = False,
 ) -> None:
@@ -51,7 +55,11 @@ def export_projects(
                     servers[url] = await stack.enter_async_context(connection.open(url, token))
                 sessions[name] = servers[url].with_token(token)
             options: dict[str, Any] = {**selection.keywords(), "format": file_format.value}
-            options |= {"resume": resume, "escape_formulas": escape_formulas}
+            options |= {
+                "resume": resume,
+                "attachments": attachments,
+                "escape_formulas": escape_formulas,
+            }
             try:
                 with terminal.Bars("Exporting") as bars:
                     report = await redcap_async.export_projects(

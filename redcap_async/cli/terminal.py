@@ -66,7 +66,8 @@ def count(number: int, noun: str) -> str:
 class Bars:
     """A progress callback: a bar for each running job on a terminal, and plain lines elsewhere."""
 
-    def __init__(self, label: str) -> None:
+    def __init__(self, label: str, unit: str = "records") -> None:
+        self._unit = unit
         self._label = label
         self._tasks: dict[str, progress.TaskID] = {}
         self._started: dict[str, float] = {}
@@ -84,7 +85,7 @@ class Bars:
         name, clock = one_line(now.project or self._label), time.monotonic()
         if not now.done:
             self._started[name] = clock
-        status = _status(now, clock - self._started.setdefault(name, clock))
+        status = _status(now, self._unit, clock - self._started.setdefault(name, clock))
         finished = now.done == now.total
         if not err.is_terminal:
             if finished or clock - self._printed.setdefault(name, clock) >= _PLAIN_EVERY:
@@ -107,8 +108,8 @@ class Bars:
             self._bars.stop()
 
 
-def _status(now: Progress, elapsed: float) -> str:
-    parts = [f"{now.done:,}" + (f"/{now.total:,}" if now.total is not None else "") + " records"]
+def _status(now: Progress, unit: str, elapsed: float) -> str:
+    parts = [f"{now.done:,}" + (f"/{now.total:,}" if now.total is not None else "") + f" {unit}"]
     if now.done and elapsed > 0:
         parts.append(f"{now.done / elapsed:,.0f}/s")
         if now.total and now.total > now.done:

@@ -1,16 +1,14 @@
 """Files attached to records."""
 
 from contextlib import AbstractAsyncContextManager
-from dataclasses import replace
 
 from redcap_async.arguments import Name, instance_of, name_of, optional_name, unless_blank
 from redcap_async.endpoints.base import Endpoints
-from redcap_async.endpoints.downloads import check_attachment, fetch_file, save_file
 from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.readers.uploads import FileSource, uploading
-from redcap_async.transport.api import Call, reading, writing
+from redcap_async.files.writers.downloads import attachment, check_attachment, fetch_file, save_file
+from redcap_async.transport.api import writing
 from redcap_async.transport.body import Upload
-from redcap_async.transport.failures import judge_attachment
 from redcap_async.types import FileContent, SavedFile
 
 FileName = StrPath | FileContent | SavedFile
@@ -70,10 +68,6 @@ class Files(Endpoints):
         """Remove an attachment or signature. Needs API Import."""
         place = _place(record, field, event, repeat_instance)
         await self._api.nothing(writing("file", idempotent=False, action="delete", **place))
-
-
-def attachment(content: str, **params: object) -> Call:
-    return replace(reading(content, action="export", **params), judge=judge_attachment)
 
 
 def upload_of(name: FileName, source: FileSource | None) -> AbstractAsyncContextManager[Upload]:

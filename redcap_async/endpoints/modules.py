@@ -9,12 +9,12 @@ from typing import Any, Literal
 
 from redcap_async.arguments import name_of, one_of
 from redcap_async.endpoints.base import Endpoints
-from redcap_async.endpoints.downloads import file_name, media_type
 from redcap_async.endpoints.files import FileName, upload_of
 from redcap_async.errors import InputError
 from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.readers.uploads import FileSource
 from redcap_async.files.writers.atomic import drafting
+from redcap_async.files.writers.downloads import file_name, media_type
 from redcap_async.formats.base import parse
 from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import load_json

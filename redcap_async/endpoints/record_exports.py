@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from redcap_async.endpoints.base import Endpoints
+from redcap_async.errors import InputError
 from redcap_async.exports import destinations
 from redcap_async.exports.selection import ExportOptions, Selection
 from redcap_async.files.readers.record_files import StrPath
@@ -41,6 +42,10 @@ class RecordExports(Endpoints):
         `escape_formulas` is for .csv, and `on_misfit` (see `export_table`) for .parquet.
         """
         suffix = Path(path).suffix.lower()
+        if suffix == ".sqlite":
+            raise InputError(
+                "There is no download format '.sqlite'. For a database, use sync_records."
+            )
         target = destinations.Target(suffix, Selection.of(options), escape_formulas, on_misfit)
         return await destinations.to_file(self._api, Path(path), target)
 

@@ -52,7 +52,19 @@ class Target:
     def __post_init__(self) -> None:
         selection = self.selection
         one_of(self.on_misfit, "on_misfit", "text", "null")
-        if self.suffix is not None:
+        if self.suffix == ".sqlite":
+            changes_values = selection.eav or selection.labels or selection.label_headers
+            if (
+                changes_values
+                or selection.records is not None
+                or selection.dates
+                or selection.filter_logic
+                or any(map(selection.flags.get, ("combineCheckboxOptions", "decimalCharacter")))
+            ):
+                raise InputError(
+                    "A database holds every record's codes. Choose only forms, fields and events."
+                )
+        elif self.suffix is not None:
             sink_for(self.suffix)
         if self._is_typed and (selection.eav or selection.label_headers):
             raise InputError(

@@ -1,8 +1,10 @@
 """A batched export: list the ids, fetch them concurrently, deliver in order."""
 
+import copy
 import re
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Sequence
 from contextlib import aclosing, asynccontextmanager
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -78,11 +80,32 @@ class Export:
 
     @classmethod
     async def unwatched(cls, api: Api, selection: Selection, dictionary: Dictionary) -> "Export":
-        """For the library's own use, which deals with withheld columns and counts for itself."""
-        export = cls(api, selection, dictionary, Meter(None))
+        """For the library's own use, which deals with withheld columns and renames itself."""
+        export = cls(api, selection, dictionary, Meter(selection.progress))
         export._columns_checked = export._is_inner = True
-        await export._list()
+        if not selection.is_empty:
+            await export._list()
         return export
+
+    def only(self, ids: Collection[str]) -> "Export":
+        """Of some of its listed records, with no new listing."""
+        part = copy.copy(self)
+        part.selection = replace(self.selection, records=list(ids))
+        part._requests = Requests(part.selection, self.dictionary)
+        part._lister = Lister(self.api, part._requests)
+        part._lister.columns = self._lister.columns
+        part._listing = {record: rows for record, rows in self._listing.items() if record in ids}
+        part._cutter = part._cut(part._listing)
+        return part
+
+    async def withheld(self) -> list[str]:
+        """The fields that were asked for and that this token may not see. Ask after reading."""
+        arrived = (
+            await self._flat_columns()
+            if self.selection.eav and self._listing
+            else self.columns.names
+        )
+        return absent_columns(self._requests, arrived) if arrived else []
 
     @property
     def listing(self) -> Listing | None:
@@ -206,7 +229,8 @@ class Export:
         if seen != account.shrunk:
             raise BadReplyError("Records keep being renamed. Export when the project is at rest.")
         account.close()
-        self._warn_of_renames(account, added)
+        if not self._is_inner:
+            self._warn_of_renames(account, added)
 
     def _warn_of_renames(self, account: Account, added: int) -> None:
         if added:

@@ -17,12 +17,17 @@ import orjson
 from anyio import to_thread
 
 from redcap_async.client import AsyncRedcap
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.endpoints.mirrors import sync_with
 from redcap_async.errors import ExportIncompleteError, InputError, StorageError
 from redcap_async.exports.destinations import Target, to_file
+from redcap_async.exports.export_requests import Requests
 from redcap_async.exports.selection import ExportOptions, Selection
 from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.files.writers.sinks import OnMisfit
+from redcap_async.mirror.file_downloads import download_files
+from redcap_async.mirror.file_listing import file_fields
 from redcap_async.projects import manifest
 from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
 from redcap_async.transport import telemetry
@@ -36,15 +41,16 @@ from redcap_async.transport.tasks import task_group
 
 # Over all servers. Each project that runs holds a few open files.
 _MOST_RUNNING = 48
-_DICTIONARY = ".dictionary.json"
+_DICTIONARY, _FILES = ".dictionary.json", ".files"
 
 
 async def export_projects(
     projects: Mapping[str, AsyncRedcap],
     directory: StrPath,
     *,
-    format: Literal["csv", "json", "jsonl", "xml", "parquet", "xlsx"] = "csv",
+    format: Literal["csv", "json", "jsonl", "xml", "parquet", "xlsx", "sqlite"] = "csv",
     resume: bool = False,
+    attachments: bool = False,
     escape_formulas: bool = False,
     on_misfit: OnMisfit = "text",
     **options: Unpack[ExportOptions],
@@ -55,7 +61,7 @@ async def export_projects(
     `resume` continues the latest run: a project that it finished is skipped, if its files match.
     """
     target = Target(f".{format}", Selection.of(options), escape_formulas, on_misfit)
-    _check_names(projects, f".{format}")
+    _check_names(projects, [f".{format}", _DICTIONARY, *[_FILES] * bool(attachments)])
     folder = Path(directory)
     with storage_errors(folder):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -63,7 +69,7 @@ async def export_projects(
     listing = manifest.Manifest(folder)
     if not resume:
         await listing.begin_run()
-    run = _Run(apis, folder, target, listing, resume)
+    run = _Run(apis, folder, target, listing, resume, bool(attachments))
     with telemetry.call_span("export_projects"):
         async with task_group() as group:
             for name in apis:
@@ -103,7 +109,9 @@ class _Run:
         target: Target,
         listing: manifest.Manifest,
         resume: bool,
+        attachments: bool,
     ) -> None:
+        self._attachments = attachments
         self.exported: dict[str, Download] = {}
         self.failed: dict[str, Exception] = {}
         self._apis = apis
@@ -165,6 +173,8 @@ class _Run:
             "dictionary": dictionary.name,
             "selection": _fingerprint(self._target),
         }
+        if self._attachments:
+            about["attachments"] = f"{name}{_FILES}"
         if self._resume and (download := await self._still_good(name, about, path, dictionary)):
             self.exported[name] = download
             if progress := self._progress(name):
@@ -172,13 +182,23 @@ class _Run:
             return True
         selection = replace(self._target.selection, progress=self._progress(name))
         target = replace(self._target, selection=selection)
-        export = await target.plan(api)
-        if export.is_large and not large:
+        export = None if target.suffix == ".sqlite" else await target.plan(api)
+        if export and export.is_large and not large:
             return False
         async with drafting(dictionary) as draft:
-            fields = orjson.dumps(export.dictionary.metadata, option=orjson.OPT_INDENT_2)
+            metadata = export.dictionary.metadata if export else await api.rows(reading("metadata"))
+            fields = orjson.dumps(metadata, option=orjson.OPT_INDENT_2)
             await draft.run(partial(draft.file.write, fields))
-            self.exported[name] = download = await to_file(api, path, target, export)
+            if export:
+                download = await to_file(api, path, target, export)
+            else:
+                synced = await sync_with(api, path, selection, full=False)
+                download = Download(path=path, records=synced._records, rows=synced._rows)
+        if self._attachments:
+            await _save_attachments(
+                api, self._folder / f"{name}{_FILES}", selection, Dictionary(metadata)
+            )
+        self.exported[name] = download
         about |= {
             "status": "exported",
             "title": info.get("project_title"),
@@ -207,7 +227,19 @@ class _Run:
         return None if callback is None else lambda now: callback(replace(now, project=name))
 
 
-def _check_names(names: Iterable[str], suffix: str) -> None:
+async def _save_attachments(
+    api: Api, folder: Path, selection: Selection, dictionary: Dictionary
+) -> None:
+    """Those of the records and fields that the export has."""
+    chosen = set(Requests(selection, dictionary).columns).intersection(file_fields(dictionary))
+    fields = None if selection.is_whole_records else sorted(chosen)
+    plain = replace(
+        selection, fields=fields, forms=None, labels=False, label_headers=False, progress=None
+    )
+    await download_files(api, folder, plain)
+
+
+def _check_names(names: Iterable[str], suffixes: list[str]) -> None:
     taken = {manifest.NAME: "the manifest"}
     for name in names:
         if not isinstance(name, str) or safe_name(name) != name:
@@ -215,7 +247,7 @@ def _check_names(names: Iterable[str], suffix: str) -> None:
                 f"The project name {name!r} cannot be a file name. Keep it short, with no "
                 'leading dot and none of / \\ < > : " | ? *.'
             )
-        for file in (name + suffix, name + _DICTIONARY):
+        for file in (name + suffix for suffix in suffixes):
             # As macOS and Windows compare names.
             key = unicodedata.normalize("NFC", file).casefold()
             if key in taken:

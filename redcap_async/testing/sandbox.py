@@ -11,6 +11,7 @@ from starlette.requests import Request
 
 from redcap_async.client import AsyncRedcap
 from redcap_async.errors import InputError
+from redcap_async.testing.clock import Clock
 from redcap_async.testing.faults import Faults
 from redcap_async.testing.redcap.context import Context
 from redcap_async.testing.redcap.exports import Export
@@ -30,9 +31,14 @@ _OTHER_RIGHTS = ("data_export", "forms", "forms_export", "data_access_group")
 class Sandbox(Server):
     """A REDCap site in memory, and an ASGI application. What it does not model gets a 501."""
 
-    def __init__(self, *, faults: Faults | None = None) -> None:
-        super().__init__(faults)
-        self._site = Site()
+    def __init__(self, *, faults: Faults | None = None, utc_offset: float | None = None) -> None:
+        """`utc_offset` is the server's time zone in hours. By default it is this machine's."""
+        super().__init__(faults, Clock(utc_offset))
+        self._site = Site(self._clock)
+
+    def advance_clock(self, seconds: float) -> None:
+        """Move the server's clock, which stamps changes, the log, project XML and `Date`."""
+        self._clock.advance(seconds)
 
     @property
     def super_token(self) -> str:

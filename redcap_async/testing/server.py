@@ -19,6 +19,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive, Scope, Send
 
 from redcap_async.errors import InputError
+from redcap_async.testing.clock import Clock
 from redcap_async.testing.faults import Counters, Faults, Traffic, draw
 
 _TABS_PAGE = (
@@ -49,7 +50,8 @@ Work = Callable[[random.Random | None], Answer]
 class Server:
     """An ASGI application."""
 
-    def __init__(self, faults: Faults | None) -> None:
+    def __init__(self, faults: Faults | None, clock: Clock | None = None) -> None:
+        self._clock = clock or Clock()
         self._lock = threading.RLock()
         self._counters = Counters()
         self._host = f"sandbox-{secrets.token_hex(6)}.invalid"
@@ -115,7 +117,9 @@ class Server:
                 answer, fault = _act(work, fault, dice)
                 delay = self._book_worker(answer.cells * faults.seconds_per_cell)
             await anyio.sleep(delay)
-            return answer, fault
+            return replace(
+                answer, headers={"date": self._clock.date_header()} | answer.headers
+            ), fault
         finally:
             with self._lock:
                 self._counters.leave()
@@ -148,6 +152,7 @@ class Server:
                 lifespan="off",
                 ws="none",
                 proxy_headers=False,
+                date_header=False,
                 log_config=None,
                 timeout_graceful_shutdown=1,
             )

@@ -71,6 +71,7 @@ class _Standing:
 
     accepted: bool = False
     refusal: tuple[float, AuthenticationError] | None = None
+    project: str | None = None
     sees_ids: bool | None = None
     """Whether its exports have the records' own ids, neither hashed nor withheld."""
 

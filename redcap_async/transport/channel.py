@@ -63,10 +63,10 @@ class Channel:
         # Of short calls and of bulk work, only the first in line waits for the rate limit.
         self._lines = {False: Slots(1), True: Slots(1)}
         telemetry.instruments()  # now, since loading it would hold up the loop
-        self._closed = False
+        self.is_closed = False
 
     async def close(self) -> None:
-        self._closed = True
+        self.is_closed = True
         self.host.leave(self)
         try:
             await self.tasks.stop()
@@ -114,7 +114,7 @@ class Channel:
                 raise
 
     def _check_open(self) -> None:
-        if self._closed:
+        if self.is_closed:
             raise InputError("The session is closed. Make calls inside its `async with` block.")
 
     async def _take_turn(self, request: Request, held: AsyncExitStack) -> tuple[Permit, bool]:

@@ -87,6 +87,48 @@ def test_a_dry_run_counts_what_would_be_erased(run, redcap_sandbox, token, tmp_p
     assert "Left 2 unchanged records alone" in run(0, "import", "a.csv", "--only-changed")[0]
 
 
+def test_version_help_and_the_names_that_other_commands_need(run):
+    assert re.fullmatch(r"redcap-async [\d.]+\n", run(0, "--version")[0])
+    assert "--overwrite" in run(0, "files", "upload", "-h")[0]
+    assert "Forms: enrolment, vitals, medication\nEvents: baseline_arm_1," in run(0, "check")[0]
+
+
+def test_sync(run, tmp_path):
+    assert "Loaded every record: 2 added" in run(0, "sync", "a.sqlite")[0]
+    out, _ = run(0, "sync", "--json", REDCAP_DATABASE_URL=f"sqlite:///{tmp_path}/a.sqlite")
+    assert json.loads(out) == {"added": [], "updated": [], "deleted": [], "full": False}
+    _, err = run(2, "sync", "postgresql://me:hunter2@127.0.0.1:1/a")
+    assert ("REDCAP_DATABASE_URL" in err, "hunter2" in err) == (True, False)
+
+
+def test_files(run, tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "record,event,field,path\n1,baseline_arm_1,consent_form,a.pdf\n"
+    )
+    assert "is missing" in run(3, "files", "upload", "a.csv")[0]
+    (tmp_path / "a.pdf").write_bytes(b"a")
+    assert "Uploaded 1 file." in run(0, "files", "upload", "a.csv")[0]
+    (saved,) = json.loads(run(0, "files", "download", "out", "--json")[0])["saved"]
+    assert (tmp_path / saved["path"]).read_bytes() == b"a"
+
+
+async def test_the_other_parts_of_a_project(run, redcap_sandbox, token, tmp_path):
+    run(0, "dictionary", "d.csv")
+    assert next(iter(read_csv(tmp_path / "d.csv")[0])) == "Variable / Field Name"
+    redcap = redcap_sandbox.connect(token)
+    before = await redcap.export_metadata()
+    await redcap.import_metadata(tmp_path / "d.csv")
+    assert await redcap.export_metadata() == before
+    run(0, "project-xml", "p.xml")
+    copy = redcap_sandbox.add_project(tmp_path / "p.xml")
+    assert redcap_sandbox.records(copy) == redcap_sandbox.records(token)
+    assert "Female" in run(0, "report", "1", "-", "--labels")[0]
+    run(0, "log", "log.json", "--begin", "2020-01-01")
+    assert "Data export (API)" in [
+        e["action"] for e in json.loads((tmp_path / "log.json").read_text())
+    ]
+
+
 def test_check_says_what_to_fix(run, redcap_url):
     assert "REDCAP_URL" in run(2, "check", REDCAP_URL="")[1]
     assert "--allow-http" in run(2, "check", REDCAP_URL="http://redcap.invalid/api/")[1]

@@ -36,7 +36,7 @@ class Draft:
         os.fsync(self.file.fileno())
         self.file.close()
         if not replace:
-            self.path = _claim(self.path)
+            self.path = claim(self.path)
         os.replace(self._temporary, self.path)
 
 
@@ -67,7 +67,7 @@ def safe_name(name: str) -> str:
     return f"_{name}" if _RESERVED.match(name) else name or "file"
 
 
-def _claim(path: Path) -> Path:
+def claim(path: Path) -> Path:
     candidate, number = path, 1
     while True:
         try:

@@ -175,6 +175,12 @@ class Typer:
         self._rows += len(batch)
         return ready
 
+    def misfits(self) -> list[tuple[str, Any, Any]]:
+        """Each one's column, row and value."""
+        return [
+            (c.name, cell["row"], cell["value"]) for c in self._converters for cell in c.misfits
+        ]
+
     def warn(self) -> None:
         if self._affected:
             outcome = (

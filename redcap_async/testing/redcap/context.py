@@ -3,7 +3,6 @@
 import random
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 from redcap_async.testing.redcap import wire
@@ -99,10 +98,10 @@ class Context:
 
     def log(self, kind: str, action: str, details: str = "", record: Record | None = None) -> None:
         if record and kind.startswith("record"):
-            record.modified = datetime.now()
+            record.modified = self.project.clock.now()
         entry = {
             "kind": kind,
-            "at": datetime.now().replace(microsecond=0),
+            "at": self.project.clock.now(),
             "username": self.username,
             "action": action,
             "details": details,

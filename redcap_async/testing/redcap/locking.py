@@ -7,7 +7,7 @@ from urllib.parse import unquote_plus
 
 from redcap_async.testing.redcap import wire
 from redcap_async.testing.redcap.context import Context
-from redcap_async.testing.redcap.state import Record, now
+from redcap_async.testing.redcap.state import Record
 from redcap_async.testing.redcap.wire import RefusedError, not_modelled
 from redcap_async.testing.server import Answer
 
@@ -123,7 +123,7 @@ def _targets(ctx: Context, record: Record) -> Iterator[tuple[str, str, int]]:
 
 def _change(ctx: Context, page: str, record: Record, locks: dict[Any, Any], at: object) -> None:
     if page == "lock" and at not in locks:
-        locks[at] = ctx.username, now()
+        locks[at] = ctx.username, ctx.project.clock.text()
     elif page != "unlock" or not locks.pop(at, None):
         return
     ctx.log("lock_record", f"Lock/Unlock Record {record.name}", f"Action: {page.title()}", record)

@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from redcap_async.testing.redcap import odm_names as names
-from redcap_async.testing.redcap.state import CHOICES, VALIDATION, Column, Key, Project, Record, now
+from redcap_async.testing.redcap.state import CHOICES, VALIDATION, Column, Key, Project, Record
 from redcap_async.testing.redcap.wire import XML_HEAD
 
 Rows = Sequence[tuple[Record, Key, Mapping[str, Any]]]
@@ -21,7 +21,7 @@ def document(project: Project, rows: Rows, *, design: bool, files: bool = False)
         "ODMVersion": "1.3.1",
         "FileOID": "000-00-0000",
         "FileType": "Snapshot",
-        "CreationDateTime": now().replace(" ", "T"),
+        "CreationDateTime": project.clock.now().isoformat(),
     }
     if design:
         study = SubElement(root, "Study", OID=_OIDS["StudyOID"])

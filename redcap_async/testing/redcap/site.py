@@ -3,9 +3,9 @@
 import random
 import secrets
 from collections.abc import Mapping
-from datetime import date
 from typing import Any
 
+from redcap_async.testing.clock import Clock
 from redcap_async.testing.redcap import (
     design,
     exports,
@@ -40,7 +40,8 @@ _NO_MEMORY = (
 
 
 class Site:
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock | None = None) -> None:
+        self._clock = clock or Clock()
         self.super_token = secrets.token_hex(32).upper()
         self.tokens: dict[str, tuple[Project, str]] = {}
         self.modules: dict[str, dict[str, Action]] = {}
@@ -49,9 +50,11 @@ class Site:
 
     def create(self, xml: str | None, settings: Mapping[str, Any], *, records: bool = True) -> str:
         """Returns the token of its owner, who has every right."""
-        project = Project.blank(self._projects + 1)
+        project = Project.blank(self._projects + 1, self._clock)
         if xml is not None:
             load_project(project, wire.read_xml(xml), records=records)
+        for record in project.records.values():
+            record.modified = self._clock.now()
         design.apply_settings(project, settings)
         self._projects += 1
         rights = dict.fromkeys(FLAGS, 1) | {"data_export": 1}
@@ -107,7 +110,7 @@ class Site:
     def _user(self, token: str) -> tuple[Project, str]:
         if found := self.tokens.get(token):
             user = found[0].users.get(found[1])
-            if user and (user["expiration"] or "9999") > date.today().isoformat():
+            if user and (user["expiration"] or "9999") > self._clock.now().date().isoformat():
                 return found
         raise RefusedError("You do not have permissions to use the API", 403)
 

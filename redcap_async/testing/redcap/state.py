@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
+from redcap_async.testing.clock import Clock
 from redcap_async.testing.redcap.form import File
 from redcap_async.testing.redcap.wire import RefusedError
 
@@ -80,13 +81,14 @@ class Project:
     randomizations: dict[str, dict[str, Any]] = field(default_factory=dict)
     log: list[dict[str, Any]] = field(default_factory=list)
     last_id: int = 0
+    clock: Clock = field(default_factory=Clock)
 
     @classmethod
-    def blank(cls, project_id: int) -> "Project":
+    def blank(cls, project_id: int, clock: Clock) -> "Project":
         info: dict[str, Any] = {
             "project_id": project_id,
             "project_title": "",
-            "creation_time": now(),
+            "creation_time": clock.text(),
             "production_time": "",
             "in_production": 0,
             "project_language": "English",
@@ -112,7 +114,7 @@ class Project:
             "external_modules": "",
             "bypass_branching_erase_field_prompt": 0,
         }
-        project = cls(info, arms={1: "Arm 1"}, mapping={(FIRST_EVENT, "form_1")})
+        project = cls(info, arms={1: "Arm 1"}, mapping={(FIRST_EVENT, "form_1")}, clock=clock)
         project.put_event(FIRST_EVENT, {"event_name": "Event 1", "arm_num": 1})
         first = {"field_name": "record_id", "form_name": "form_1", "field_label": "Record ID"}
         project.set_fields([first | {"field_type": "text"}])
@@ -273,7 +275,3 @@ def unique_name(label: str, taken: Container[str], suffix: str = "") -> str:
 def natural(name: str) -> list[Any]:
     parts = re.split(r"([0-9]+)", name.lower())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
-
-
-def now() -> str:
-    return datetime.now().isoformat(" ", "seconds")

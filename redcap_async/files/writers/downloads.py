@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
 from redcap_async.errors import BadReplyError
 from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.atomic import drafting, safe_name
-from redcap_async.transport.api import Api, Call
+from redcap_async.transport.api import Api, Call, reading
+from redcap_async.transport.failures import judge_attachment
 from redcap_async.transport.reply import Reply
 from redcap_async.types import FileContent, SavedFile
 
@@ -16,6 +18,10 @@ from redcap_async.types import FileContent, SavedFile
 Check = Callable[[Reply], None]
 
 _NAME = re.compile(r""";\s*(?:file)?name=(?:"(.*?)"|'(.*?)'|([^;]*?))\s*(?:;|$)""")
+
+
+def attachment(content: str, **params: object) -> Call:
+    return replace(reading(content, action="export", **params), judge=judge_attachment)
 
 
 async def fetch_file(api: Api, call: Call, fallback: str, check: Check) -> FileContent:
@@ -52,11 +58,17 @@ def check_attachment(reply: Reply) -> None:
 
 
 def file_name(headers: Mapping[str, str]) -> str | None:
+    name = stated_name(headers)
+    return None if name is None else safe_name(name)
+
+
+def stated_name(headers: Mapping[str, str]) -> str | None:
+    """As the server gives it, which may be anything."""
     disposition = headers.get("content-disposition", "")
     if encoded := re.search(r"filename\*=[\w-]*'[^']*'([^;]+)", disposition):
-        return safe_name(unquote(encoded[1]))
+        return unquote(encoded[1])
     match = _NAME.search(headers.get("content-type", "")) or _NAME.search(disposition)
-    return safe_name(match[1] or match[2] or match[3] or "") if match else None
+    return match[1] or match[2] or match[3] or "" if match else None
 
 
 def media_type(headers: Mapping[str, str]) -> str:

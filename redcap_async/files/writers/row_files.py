@@ -1,0 +1,66 @@
+"""Rows that are not a project's records, such as a report or a log, saved as a file."""
+
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import orjson
+
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.errors import InputError
+from redcap_async.files.writers.atomic import drafting
+from redcap_async.files.writers.sink_choice import sink_for
+from redcap_async.files.writers.sinks import Layout, TextSink
+from redcap_async.formats.csv import write_csv
+from redcap_async.transport.reply import spool, storage_errors
+
+_SUFFIXES = (".csv", ".json", ".jsonl", ".xlsx")
+_BYTES_AT_ONCE = 2**20
+
+
+async def write_rows(
+    path: Path, rows: AsyncIterator[Mapping[str, object]], columns: Sequence[str], *, escape: bool
+) -> int:
+    """Returns how many. They wait in a spool, since a late row may bring another column."""
+    if (suffix := path.suffix.lower()) not in _SUFFIXES:
+        raise InputError(f"The file's name must end in one of {', '.join(_SUFFIXES)}.")
+    names, count = dict.fromkeys(columns), 0
+    async with drafting(path) as draft:
+        with storage_errors(path), spool() as held, ExitStack() as stack:
+            async for row in rows:
+                names |= dict.fromkeys(row)
+                held.write(orjson.dumps(row) + b"\n")
+                count += 1
+
+            def write() -> None:
+                layout = Layout(
+                    columns=list(names),
+                    headers=list(names),
+                    dictionary=Dictionary([{"field_name": ""}]),  # these formats do not use it
+                    delimiter=",",
+                    escape_formulas=escape,
+                    labels=False,
+                    on_misfit="text",
+                )
+                sink = sink_for(suffix)(draft.file, layout, path.parent, stack)
+                held.seek(0)
+                while lines := held.readlines(_BYTES_AT_ONCE):
+                    some = [{n: _text(r.get(n)) for n in names} for r in map(orjson.loads, lines)]
+                    draft.file.write(sink.encode(some)) if isinstance(
+                        sink, TextSink
+                    ) else sink.write(some)
+                sink.finish()
+
+            await draft.run(write)
+    return count
+
+
+async def write_exact_csv(path: Path, rows: Iterable[Iterable[str]]) -> None:
+    """With a byte-order mark, as REDCap's own downloads have."""
+    async with drafting(path) as draft:
+        await draft.run(partial(draft.file.write, write_csv(rows).encode("utf-8-sig")))
+
+
+def _text(value: object) -> str:
+    return "" if value is None else str(value)
