@@ -34,9 +34,11 @@ from redcap_async.errors import (
     UnreachableError,
 )
 from redcap_async.exports.selection import ExportOptions
+from redcap_async.files.odm_files import read_odm_tables
 from redcap_async.files.readers.record_files import read_odm, read_records
 from redcap_async.files.writers.dataframes import to_dataframe
 from redcap_async.formats.odm import OdmEntry, OdmItem
+from redcap_async.formats.odm_metadata import OdmMetadata
 from redcap_async.openclinica import AsyncOpenClinica
 from redcap_async.projects.project_run import export_projects
 from redcap_async.reports import (
@@ -80,6 +82,7 @@ __all__ = [
     "ModuleReply",
     "OdmEntry",
     "OdmItem",
+    "OdmMetadata",
     "OpenClinicaError",
     "OutcomeUnknownError",
     "PermissionDeniedError",
@@ -101,6 +104,7 @@ __all__ = [
     "export_projects",
     "parse_trigger",
     "read_odm",
+    "read_odm_tables",
     "read_records",
     "to_dataframe",
 ]

@@ -11,6 +11,7 @@ from redcap_async.cli import (
     demo,
     export,
     load,
+    openclinica,
     project_parts,
     projects,
     sandbox,
@@ -47,7 +48,12 @@ files = typer.Typer(help="Download or upload attachments.", no_args_is_help=True
 files.command("download")(attachments.download)
 files.command("upload")(attachments.upload)
 
+studies = typer.Typer(help="Export or import an OpenClinica study.", no_args_is_help=True)
+studies.command("export")(openclinica.export)
+studies.command("import")(openclinica.load)
+
 app.add_typer(files, name="files")
+app.add_typer(studies, name="openclinica")
 app.command("check")(check.check)
 app.command("export")(export.export)
 app.command("import")(load.load)

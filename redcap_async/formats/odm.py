@@ -1,13 +1,14 @@
 """CDISC ODM from any system, as items and as audit entries and notes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal, NamedTuple
 
 from redcap_async.errors import InputError
 from redcap_async.formats.xml import Attributes, XmlParser, by_local_name, local
 
 LEVELS = ("ClinicalData", "SubjectData", "StudyEventData", "FormData", "ItemGroupData")
+_SECTIONS = ("ClinicalData", "ReferenceData")
 _LEVEL_OF = {name: level for level, name in enumerate(LEVELS)}
 _ENTRY_KINDS: dict[str, Literal["audit", "note"]] = {
     "AuditLog": "audit",
@@ -42,7 +43,11 @@ class OdmEntry:
 
 @dataclass(frozen=True, slots=True, repr=False)
 class OdmItem:
-    """One value, and the keys that say where it belongs. `value` is None for a null."""
+    """One value, and the keys that say where it belongs.
+
+    In an import, a `value` of "" erases and None changes nothing. An item that was read with
+    `IsNull="Yes"` has None, and still erases.
+    """
 
     subject: str
     event: str
@@ -60,6 +65,17 @@ class OdmItem:
     """The item's own audit entries and notes."""
     # The attributes of the enclosing elements, so that dates and statuses can be written back.
     _parents: tuple[Mapping[str, str], ...] = field(default=(), compare=False)
+    _attributes: Mapping[str, str] | None = field(default=None, compare=False)
+    _: KW_ONLY
+    removed: bool = False
+    """Whether its row, or something that holds the row, is deleted."""
+    event_start_date: str | None = field(default=None, compare=False)
+    """An import needs it for a visit that is not yet scheduled."""
+    form_status: str | None = field(default=None, compare=False)
+    """An import takes "initial data entry" or "complete"."""
+    form_layout: str | None = field(default=None, compare=False)
+    reason_for_change: str | None = field(default=None, compare=False)
+    """For a change to a form that is complete."""
 
     def __repr__(self) -> str:
         return f"<OdmItem form={self.form!r} item={self.item!r}>"
@@ -75,6 +91,11 @@ class _Place(NamedTuple):
     group_repeat: str | None
     study: str
     participant_id: str | None
+    removed: bool
+    start_date: str | None
+    status: str | None
+    layout: str | None
+    reason: str | None
 
 
 class OdmWalker(XmlParser[OdmItem | OdmEntry]):
@@ -89,57 +110,106 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         self._typed = False
         self._item_entries: tuple[OdmEntry, ...] = ()
         self._open_entries: list[OdmEntry] = []
-        self._in_clinical_data = False
+        self._values: list[str] = []
+        self._groups: list[Attributes] = []
+        self._form: Attributes = {}
+        self._latest: Attributes = {}
+        self._section = ""
+        self._has_items = self._has_reference_items = False
+
+    def close(self) -> list[OdmItem | OdmEntry]:
+        found = super().close()
+        if self._has_reference_items and not self._has_items:
+            raise unplaced("it has only ReferenceData, which belongs to no subject")
+        return found
 
     def _start(self, name: str, attributes: Attributes) -> None:
+        self._latest = attributes
         if ":" in name:
             name = local(name)
-        if not self._in_clinical_data:
-            if self._depth == 1:
-                check_root(name)
-            if name != "ClinicalData":
-                return
-            self._in_clinical_data = True
-        if name.startswith("ItemData"):
-            self._item, self._item_depth = attributes, self._depth
-            self._typed = name != "ItemData"
-            if self._typed:
-                self._collect_text()
+        if self._depth == 1:
+            check_root(name)
+        elif name.startswith("ItemData"):
+            self._start_item(name, attributes)
+        elif name in _SECTIONS:
+            self._section = name
+            self._enter(0, attributes)
+        elif not self._section:
+            return
+        elif name == "ItemGroupData":
+            self._groups.append(attributes)
+            self._enter_groups()
         elif (level := _LEVEL_OF.get(name)) is not None:
+            self._form = attributes if name == "FormData" else {}
             self._enter(level, attributes)
         elif kind := _ENTRY_KINDS.get(name):
             self._open_entries.append(self._entry(kind, attributes))
         elif self._open_entries:
-            self._open_entries[-1].details.update(by_local_name(attributes))
+            for key, value in by_local_name(attributes).items():
+                self._add_detail(key, value)
+            self._collect_text()
+        elif self._is_value(name):
             self._collect_text()
 
     def _end(self, name: str) -> None:
-        if not self._in_clinical_data:
+        if not self._section:
             return
         if self._item is not None and self._depth == self._item_depth:
             self._end_item(self._item)
             return
         name = local(name)
-        if (level := _LEVEL_OF.get(name)) is not None:
+        if name in _SECTIONS:
+            self._section = ""
+        elif name == "ItemGroupData":
+            self._groups.pop()
+            self._enter_groups()
+        elif (level := _LEVEL_OF.get(name)) is not None:
+            self._form = {}
             self._enter(level, {})
-            self._in_clinical_data = level > 0
         elif name in _ENTRY_KINDS:
-            entry = self._open_entries.pop()
-            if self._open_entries:
-                self._open_entries[-1].replies.append(entry)
-                return
+            self._end_entry(self._open_entries.pop())
+        elif self._open_entries:
+            if (text := self._collected_text()).strip():
+                self._add_detail(name, text)
+        elif self._is_value(name):
+            self._values.append(self._collected_text())
+
+    def _is_value(self, name: str) -> bool:
+        return name == "Value" and self._item is not None and self._depth == self._item_depth + 1
+
+    def _add_detail(self, name: str, value: str) -> None:
+        details, key, number = self._open_entries[-1].details, name, 1
+        while key in details:
+            number += 1
+            key = f"{name} ({number})"
+        details[key] = value
+
+    def _end_entry(self, entry: OdmEntry) -> None:
+        if self._open_entries:
+            self._open_entries[-1].replies.append(entry)
+        elif self._section == "ClinicalData":
             self._out.append(entry)
             if self._item is not None:
                 self._item_entries += (entry,)
-        elif self._open_entries and (text := self._collected_text()).strip():
-            self._open_entries[-1].details[name] = text
 
     def _enter(self, level: int, attributes: Attributes) -> None:
         self._parents = (*self._parents[:level], attributes, *self._parents[level + 1 :])
         self._place = None
 
+    def _enter_groups(self) -> None:
+        """ODM 2.0 has no FormData: its groups nest, and the outermost is the form."""
+        form, groups = self._form, self._groups
+        if len(groups) > 1 and not form:
+            outer, *groups = groups
+            form = {key.replace("ItemGroup", "Form"): value for key, value in outer.items()}
+        group = groups[-1] if groups else {}
+        if len(groups) > 1:
+            keys = ".".join(one.get("ItemGroupRepeatKey", "1") for one in groups)
+            group = group | {"ItemGroupRepeatKey": keys}
+        self._parents, self._place = (*self._parents[:3], form, group), None
+
     def _here(self) -> _Place:
-        study, subject, event, form, group = self._parents
+        study, subject, event, form, group = named = list(map(by_local_name, self._parents))
         self._place = _Place(
             subject.get("SubjectKey", ""),
             event.get("StudyEventOID", ""),
@@ -147,25 +217,48 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
             group.get("ItemGroupOID", ""),
             event.get("StudyEventRepeatKey"),
             form.get("FormRepeatKey"),
-            group.get("ItemGroupRepeatKey"),
+            group.get("ItemGroupRepeatKey", group.get("ItemGroupDataSeq")),
             study.get("StudyOID", ""),
-            by_local_name(subject).get("StudySubjectID"),
+            subject.get("StudySubjectID"),
+            any(map(is_removed, named)),
+            event.get("StartDate"),
+            form.get("WorkflowStatus") or form.get("Status"),
+            form.get("FormLayoutOID"),
+            form.get("ReasonForChangeForCompleteForms"),
         )
         return self._place
 
+    def _start_item(self, name: str, attributes: Attributes) -> None:
+        if not self._section or self._item is not None or "ItemOID" not in attributes:
+            line = self._expat.CurrentLineNumber
+            raise unplaced(f"the item on line {line} has no ItemOID, or is not where ODM puts one")
+        self._item, self._item_depth = attributes, self._depth
+        self._typed = name != "ItemData"
+        self._collect_text()
+
     def _end_item(self, item: Attributes) -> None:
-        value = self._collected_text() if self._typed else item.get("Value")
+        entries, self._item_entries, self._item = self._item_entries, (), None
+        text, value = self._collected_text(), item.get("Value")
+        if self._values:
+            value, self._values = joined_values(self._values, value), []
+        elif value is None and (self._typed or (self._latest is item and text.strip())):
+            value = text
         if not value and item.get("IsNull") == "Yes":
             value = None
-        subject, event, form, group, event_at, form_at, group_at, study, participant = (
-            self._place or self._here()
-        )
-        entries, self._item_entries, self._item = self._item_entries, (), None
-        name, parents = item.get("ItemOID", ""), self._parents
+        # Dataset-XML keeps the tables that are about no subject in ReferenceData.
+        if self._section != "ClinicalData" and not is_dataset_row(self._parents[-1]):
+            self._has_reference_items = True
+            return
+        self._has_items = True
+        at = self._place or self._here()
         # fmt: off
         self._out.append(OdmItem(
-            subject, event, form, group, name, value,
-            event_at, form_at, group_at, study, participant, entries, parents,
+            at.subject, at.event, at.form, at.group, item["ItemOID"], value,
+            at.event_repeat, at.form_repeat, at.group_repeat, at.study, at.participant_id,
+            entries, self._parents, item,
+            removed=at.removed or item.get("TransactionType") == "Remove",
+            event_start_date=at.start_date, form_status=at.status, form_layout=at.layout,
+            reason_for_change=at.reason,
         ))
         # fmt: on
 
@@ -189,3 +282,31 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
 def check_root(name: str) -> None:
     if name != "ODM":
         raise InputError(f"The root element is <{name}>, not <ODM>. Use a CDISC ODM file.")
+
+
+def is_removed(attributes: Mapping[str, str]) -> bool:
+    """`attributes` are by local name."""
+    return (
+        attributes.get("Removed", "").lower() == "yes"
+        or attributes.get("Status", "").lower() in ("removed", "auto-removed")
+        or attributes.get("TransactionType") == "Remove"
+    )
+
+
+def is_dataset_row(attributes: Mapping[str, str]) -> bool:
+    return "ItemGroupDataSeq" in map(local, attributes)
+
+
+def joined_values(values: list[str], attribute: str | None) -> str:
+    """ODM 2.0 gives each choice of several its own Value. OpenClinica joins them with commas."""
+    joined = ",".join(values)
+    if attribute not in (None, joined) or (len(values) > 1 and joined.count(",") >= len(values)):
+        raise unplaced("an item has several values that cannot be joined with commas")
+    return joined
+
+
+def unplaced(reason: str) -> InputError:
+    return InputError(
+        f"The document has values that cannot be placed: {reason}. Export it as ODM 1.3, with "
+        "each value under its subject."
+    )

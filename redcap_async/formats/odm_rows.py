@@ -37,7 +37,17 @@ class OdmRowParser(XmlParser[Row]):
         self._rows: dict[tuple[str, str, str], Row] = {}
         self._row: Row = {}
         self._event = self._event_instance = self._typed_item = ""
-        self._event_has_forms = False
+        self._bare_item, self._item_depth = "", 0
+        self._event_has_forms = self._has_subjects = self._has_loose_values = False
+
+    def close(self) -> list[Row]:
+        rows = super().close()
+        if self._has_loose_values and not self._has_subjects:
+            raise InputError(
+                "The document's values belong to no subject, as in Dataset-XML, so they are not "
+                "records. Use read_odm_tables."
+            )
+        return rows
 
     @property
     def columns(self) -> list[str]:
@@ -46,23 +56,29 @@ class OdmRowParser(XmlParser[Row]):
         return list(dict.fromkeys([*keys, *self._fields]))
 
     def _start(self, name: str, attributes: Attributes) -> None:
-        if name == "ItemData" and self._subject is not None:
-            self._set(attributes.get("ItemOID", ""), attributes.get("Value", ""))
+        if name == "ItemData" and self._subject is not None and "Value" in attributes:
+            self._set(attributes.get("ItemOID", ""), attributes["Value"])
             return
         name, attributes = local(name), by_local_name(attributes)
         if self._depth == 1:
             check_root(name)
         elif name == "SubjectData":
-            self._subject = attributes.get("SubjectKey", "")
+            self._subject, self._has_subjects = attributes.get("SubjectKey", ""), True
             self._id_field = attributes.get("RecordIdField", self._id_field)
         elif self._subject is None:
+            self._has_loose_values |= name.startswith("ItemData")
             self._define(name, attributes)
         elif name == "StudyEventData":
             self._start_event(attributes)
         elif name == "FormData":
             self._start_form(attributes)
-        elif name == "ItemData":
+        elif name == "ItemData" and ("Value" in attributes or attributes.get("IsNull") == "Yes"):
             self._set(attributes.get("ItemOID", ""), attributes.get("Value", ""))
+        elif name == "ItemData":
+            self._bare_item, self._item_depth = attributes.get("ItemOID", ""), self._depth
+        elif name == "Value" and self._bare_item and self._depth == self._item_depth + 1:
+            self._typed_item = self._bare_item
+            self._collect_text()
         elif "DocName" in attributes:
             self._set(attributes.get("ItemOID", ""), attributes["DocName"])
         elif name.startswith("ItemData"):
@@ -73,6 +89,9 @@ class OdmRowParser(XmlParser[Row]):
         if self._typed_item:
             self._set(self._typed_item, self._collected_text())
             self._typed_item = ""
+        elif self._bare_item:
+            if self._depth == self._item_depth:
+                self._bare_item = ""
         elif name.endswith("StudyEventData"):
             if not self._event_has_forms:
                 self._select("", self._event_instance)

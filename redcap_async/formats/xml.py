@@ -1,6 +1,7 @@
 """Guarded XML parsing that keeps values exact, and escaping for writers."""
 
 import re
+import sys
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 from xml.parsers.expat import ErrorString, ExpatError
@@ -20,18 +21,24 @@ _SECTION = re.compile(r"<(?:!\[CDATA\[|!--|\?)")
 _SECTION_END = {"<![CDATA[": "]]>", "<!--": "-->", "<?": "?>"}
 _TAG = re.compile(r"""<[^<>"']*+(?:(?:"[^"<]*+"|'[^'<]*+')[^<>"']*+)*+>""")
 _MAYBE_RAW_BREAK = re.compile(r"""=\s*+(?:"[^"<\n\r\t]*+[\n\r\t]|'[^'<\n\r\t]*+[\n\r\t])""")
+_ODD_REFERENCE = re.compile(r"&#(?!(?:9|1[03]|3[2-9]|[4-9]\d|[1-9]\d{2,3});)")
+_REFERENCES = re.compile(r"(?:&#(?:\d{1,8}|x[0-9A-Fa-f]{1,8});)+")
+_LONGEST_PAIR = 24
+_EXTERNAL_DTD = re.compile(r"""(<!DOCTYPE\s+\S+)\s+(?:SYSTEM|PUBLIC)(?:\s+(?:"[^"]*"|'[^']*'))+""")
 _VALUE = re.compile(r""""[^"]*"|'[^']*'""")
 _BREAKS = str.maketrans({"\n": "&#10;", "\r": "&#13;", "\t": "&#9;"})
 _ESCAPES = _BREAKS | str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"})
 
 
-class _BreakKeeper:
-    """Turns raw line breaks in attributes, and CRs in CDATA, into character references.
+class _Mender:
+    """Rewrites what REDCap and OpenClinica write, and a conforming parser would alter or refuse.
 
-    REDCap and OpenClinica write notes that way, and a conforming parser would alter them.
+    That is raw line breaks in attributes, CRs in CDATA, and references to surrogates or controls.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, strict: bool) -> None:
+        self.damaged = False
+        self._strict = strict
         self._held: list[str] = []
         self._size = 0
         self._retry_at = 0
@@ -55,12 +62,14 @@ class _BreakKeeper:
                     break
                 self._until = ""
             elif section := _SECTION.search(text, start):
-                out += _keep_breaks(text[start : section.start()]), section[0]
+                out += self._mended(text[start : section.start()]), section[0]
                 start, self._until = section.end(), _SECTION_END[section[0]]
             else:
                 last = text.rfind("<", start)
                 end = len(text) if last < 0 or _TAG.match(text, last) else last
-                out.append(_keep_breaks(text[start:end]))
+                if not final and "&" in text[-_LONGEST_PAIR:]:  # a reference may go on
+                    end = max(last, start)
+                out.append(self._mended(text[start:end]))
                 start = end
                 break
         rest = text[start:]
@@ -69,6 +78,25 @@ class _BreakKeeper:
         self._held, self._size = [rest], len(rest)
         self._retry_at = 0 if start else min(2 * len(rest), MAX_CELL + 1)
         return "".join(out) + (rest if final else "")
+
+    def _mended(self, text: str) -> str:
+        if "<!DOCTYPE" in text:
+            # With its name left in, the parser would pass over unknown entities in silence.
+            text = _EXTERNAL_DTD.sub(r"\1", text)
+        if _ODD_REFERENCE.search(text):
+            text = _REFERENCES.sub(self._legal_references, text)
+        return _keep_breaks(text)
+
+    def _legal_references(self, run: re.Match[str]) -> str:
+        codes = [int(n[1:], 16) if n[0] == "x" else int(n) for n in run[0][2:-1].split(";&#")]
+        if max(codes) > sys.maxunicode:
+            return run[0]
+        halves = "".join(map(chr, codes)).encode("utf-16-le", "surrogatepass")
+        text = halves.decode("utf-16-le", "surrogatepass")
+        if not self._strict:
+            text, replaced = _ILLEGAL.subn("\ufffd", text)
+            self.damaged |= bool(replaced)
+        return "".join(f"&#{ord(character)};" for character in text)
 
 
 def _keep_breaks(text: str) -> str:
@@ -93,7 +121,7 @@ class XmlParser(Generic[T]):
         self._depth = 0
         self._decoder = TextDecoder(encoding, strict=strict)
         self._strict = strict
-        self._keeper = _BreakKeeper()
+        self._mender = _Mender(strict=strict)
         self._text: list[str] = []
         self._text_size = 0
         self._begun = False
@@ -102,6 +130,7 @@ class XmlParser(Generic[T]):
         guarded.reset()
         self._expat = guarded._parser
         self._expat.buffer_text = True
+        self._expat.specified_attributes = True  # none from a DOCTYPE
         self._expat.StartElementHandler = self._on_start
         self._expat.EndElementHandler = self._on_end
         self._expat.CharacterDataHandler = None
@@ -111,7 +140,7 @@ class XmlParser(Generic[T]):
 
     def close(self) -> list[T]:
         items = self._parse(b"", final=True)
-        if self._damaged:
+        if self._damaged or self._mender.damaged:
             warn("Control characters that XML forbids were replaced with U+FFFD.")
         return items
 
@@ -158,7 +187,7 @@ class XmlParser(Generic[T]):
             text, replaced = _ILLEGAL.subn("\ufffd", text)
             self._damaged |= bool(replaced)
         try:
-            self._expat.Parse(self._keeper.feed(text, final=final), final)
+            self._expat.Parse(self._mender.feed(text, final=final), final)
         except DefusedXmlException:
             raise LimitError(
                 "The XML declares entities or refers to other files, which is refused for "
@@ -198,7 +227,13 @@ def local(name: str) -> str:
 
 
 def by_local_name(attributes: Mapping[str, str]) -> Attributes:
-    return {local(name): value for name, value in attributes.items()}
+    """A name keeps its prefix only where it would hide another."""
+    named = {local(name): value for name, value in attributes.items()}
+    if len(named) < len(attributes):
+        named = {}
+        for name in sorted(attributes, key=lambda name: ":" in name):
+            named[name if local(name) in named else local(name)] = attributes[name]
+    return named
 
 
 def escape(text: str) -> str:

@@ -10,20 +10,23 @@ from typing import IO, TypedDict, TypeVar, Unpack
 
 import anyio
 
-from redcap_async.arguments import check_keywords
+from redcap_async.arguments import check_keywords, name_of
 from redcap_async.bulk.scheduler import in_order
 from redcap_async.bulk.streams import Stream
-from redcap_async.errors import BadReplyError, InputError
+from redcap_async.errors import BadReplyError, InputError, warn
 from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.atomic import Draft, drafting
 from redcap_async.formats import odm_subjects
 from redcap_async.formats.base import Parser
 from redcap_async.formats.odm import OdmEntry, OdmItem, OdmWalker
+from redcap_async.formats.odm_metadata import MetadataParser, OdmMetadata
 from redcap_async.openclinica.api import Call
+from redcap_async.openclinica.filters import Filter
 from redcap_async.openclinica.participants import Participants
 from redcap_async.transport.reply import Reply, parse_spool, spool
 
 T = TypeVar("T")
+Found = TypeVar("Found", bound=OdmItem | OdmEntry | odm_subjects.Subject)
 
 _WHOLE = {"xml": rb"(?:</(?:\w+:)?ODM\s*>|<(?:\w+:)?ODM\b[^<]*/>)\s*\Z", "json": rb"[}\]]\s*\Z"}
 
@@ -40,6 +43,7 @@ class ReadOptions(TypedDict, total=False):
     include_audits: bool
     include_notes: bool
     show_archived: bool
+    """Also give deleted rows and removed participants, marked `removed`."""
     by_participant: bool
     """One request for each participant, concurrently, for a study too big for one."""
 
@@ -51,6 +55,14 @@ class ClinicalReads(Participants):
         """Items in the study's order. Each has its own audit entries and notes, if asked for."""
         async with self.stream_clinical_data(study, **options) as items:
             return [item async for item in items]
+
+    async def export_metadata(self, study: str) -> OdmMetadata:
+        """The events, forms, groups, items and code lists of a study, or of a site's study."""
+        with spool() as file:
+            options: ReadOptions = {"include_metadata": True}
+            await self._fetch(study, options, Filter(), "xml", file, data=False)
+            (design,) = [one async for got in parse_spool(MetadataParser(), file) for one in got]
+        return design
 
     def stream_clinical_data(
         self, study: str, **options: Unpack[ReadOptions]
@@ -74,19 +86,31 @@ class ClinicalReads(Participants):
             raise InputError("Clinical data downloads as .xml or .json. Change the extension.")
         if split and (kind == "json" or options.get("include_metadata")):
             raise InputError("by_participant joins XML without metadata. Download those in one go.")
+        wanted, untouched = _filter_of(options), kind == "json" or options.get("include_metadata")
+        if untouched and wanted.served() != wanted:
+            raise InputError(
+                "The server takes an event only with a participant, and a form only with both. "
+                "Give those too, or download .xml without metadata, which is filtered here."
+            )
         async with drafting(Path(path)) as draft:
-            if split:
+            if split or (not untouched and (wanted.form != "*" or wanted.served() != wanted)):
                 await self._join(study, options, draft)
             else:
-                await self._fetch(study, options, kind, draft.file)
+                await self._fetch(study, options, wanted, kind, draft.file)
         return Path(path)
 
     def _stream(self, study: str, options: ReadOptions, kind: type[T]) -> Stream[T]:
+        def is_shown(one: object) -> bool:
+            # The server's showArchived hides neither a deleted row nor a removed participant.
+            return not (
+                isinstance(one, OdmItem) and one.removed and not options.get("show_archived")
+            )
+
         async def chosen(
             lists: AsyncIterator[list[OdmItem | OdmEntry]],
         ) -> AsyncGenerator[list[T], None]:
             async for found in lists:
-                yield [one for one in found if isinstance(one, kind)]
+                yield [one for one in found if isinstance(one, kind) and is_shown(one)]
 
         @asynccontextmanager
         async def opened() -> AsyncIterator[AsyncIterator[list[T]]]:
@@ -100,23 +124,35 @@ class ClinicalReads(Participants):
 
     @asynccontextmanager
     async def _parsed(
-        self, study: str, options: ReadOptions, parser: Callable[[], Parser[T]]
-    ) -> AsyncIterator[AsyncIterator[list[T]]]:
-        parts = [options]
-        if _is_split(options):
+        self, study: str, options: ReadOptions, parser: Callable[[], Parser[Found]]
+    ) -> AsyncIterator[AsyncIterator[list[Found]]]:
+        split, wanted = _is_split(options), _filter_of(options)
+        parts = [wanted]
+        if split:
             listed = await self.list_participants(study, options.get("site"))
-            parts = [options | {"participant": one["subjectOid"]} for one in listed]
+            parts = [wanted._replace(participant=one["subjectOid"]) for one in listed]
         files: set[IO[bytes]] = set()
 
-        async def fetch(part: ReadOptions, turn: anyio.Event) -> IO[bytes]:
+        async def fetch(part: Filter, turn: anyio.Event) -> tuple[IO[bytes], Filter]:
             files.add(file := spool())
-            await self._fetch(study, part, "xml", file)
-            return file
+            await self._fetch(study, options, asked := part.served(), "xml", file)
+            if asked.form != "*" and not await anyio.to_thread.run_sync(_has, file, b"FormData"):
+                # The server compares it with the OID of the form's version.
+                await self._fetch(study, options, asked := asked._replace(form="*"), "xml", file)
+            if asked == Filter() and not await anyio.to_thread.run_sync(
+                _has, file, b"ClinicalData"
+            ):
+                warn(
+                    "The reply has no ClinicalData: there is none, or this user has no role there."
+                )
+            return file, part.beyond(asked)
 
-        async def parse(fetched: AsyncIterator[IO[bytes]]) -> AsyncGenerator[list[T], None]:
-            async for file in fetched:
+        async def parse(
+            fetched: AsyncIterator[tuple[IO[bytes], Filter]],
+        ) -> AsyncGenerator[list[Found], None]:
+            async for file, rest in fetched:
                 async for found in parse_spool(parser(), file):
-                    yield found
+                    yield found if rest == Filter() else list(filter(rest.narrow, found))
                 files.remove(file)
                 file.close()
 
@@ -131,13 +167,21 @@ class ClinicalReads(Participants):
             for file in files:
                 file.close()
 
-    async def _fetch(self, study: str, options: ReadOptions, kind: str, file: IO[bytes]) -> None:
+    async def _fetch(
+        self,
+        study: str,
+        options: ReadOptions,
+        keys: Filter,
+        kind: str,
+        file: IO[bytes],
+        *,
+        data: bool = True,
+    ) -> None:
         async def read(reply: Reply) -> None:
             await reply.save(file)
             if not re.search(_WHOLE[kind], reply.tail):
                 raise BadReplyError("The server's reply is cut short. Try by_participant=True.")
 
-        keys = [options.get(name, "*") for name in ("participant", "event", "form")]
         call = Call(
             "clinical data",
             "GET",
@@ -149,6 +193,7 @@ class ClinicalReads(Participants):
                 "includeAudits": bool(options.get("include_audits")),
                 "includeDNs": bool(options.get("include_notes")),
                 "showArchived": bool(options.get("show_archived")),
+                **({} if data else {"clinicaldata": False}),
             },
             accept=f"application/{kind}",
             bulk=bool(options.get("by_participant")),
@@ -176,6 +221,18 @@ class ClinicalReads(Participants):
                 await draft.run(partial(write, subjects))
         start = odm_subjects.document_start(study, {}, created) if current is None else b""
         await draft.run(partial(draft.file.write, start + odm_subjects.DOCUMENT_END))
+
+
+def _filter_of(options: ReadOptions) -> Filter:
+    return Filter(*(name_of(options.get(name, "*"), name) for name in Filter._fields))
+
+
+def _has(file: IO[bytes], word: bytes) -> bool:
+    file.seek(0)
+    text = b""
+    while word not in text and (block := file.read(2**16)):
+        text = text[-len(word) :] + block
+    return word in text
 
 
 def _is_split(options: ReadOptions) -> bool:

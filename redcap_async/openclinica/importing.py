@@ -11,14 +11,17 @@ from typing import IO
 from anyio import to_thread
 
 from redcap_async.arguments import Names, instance_of, optional_names
-from redcap_async.errors import InputError, JobIncompleteError, RedcapError
+from redcap_async.errors import InputError, JobIncompleteError, OpenClinicaError, RedcapError, warn
 from redcap_async.files.readers.record_files import StrPath, blocks, opened
 from redcap_async.files.readers.uploads import uploading
 from redcap_async.formats.base import parse
 from redcap_async.formats.odm import OdmItem
+from redcap_async.formats.odm_metadata import OdmMetadata
 from redcap_async.formats.odm_subjects import SubjectParser
-from redcap_async.openclinica.api import Call, Endpoints
-from redcap_async.openclinica.documents import Document, DocumentWriter, subject_of
+from redcap_async.openclinica.api import Call
+from redcap_async.openclinica.clinical import ClinicalReads
+from redcap_async.openclinica.documents import Document, DocumentWriter
+from redcap_async.openclinica.import_form import subject_of
 from redcap_async.openclinica.jobs import Job, submit
 from redcap_async.transport.body import Upload, encode_form
 from redcap_async.transport.reply import spool, storage_errors
@@ -26,7 +29,7 @@ from redcap_async.transport.reply import spool, storage_errors
 Items = Iterable[OdmItem] | AsyncIterable[OdmItem]
 
 
-class ClinicalImports(Endpoints):
+class ClinicalImports(ClinicalReads):
     async def import_clinical_data(
         self,
         source: StrPath | Items,
@@ -61,6 +64,14 @@ class ClinicalImports(Endpoints):
                     await to_thread.run_sync(_add_items, writer, items)
             with storage_errors("A temporary copy of the import"):
                 writer.finish()
+            for oid in writer.repeats.doubts:
+                try:
+                    design = await self.export_metadata(oid)
+                except OpenClinicaError:  # a user who may import, but not read
+                    design = OdmMetadata()
+                writer.repeats.settle(oid, design)
+            if writer.losses:
+                warn(f"An import cannot carry, and leaves out: {'; '.join(sorted(writer.losses))}.")
             return await self._submit_all(writer.documents, file, archive)
 
     async def _submit_all(
@@ -101,6 +112,11 @@ class ClinicalImports(Endpoints):
 
 
 async def _add_file(writer: DocumentWriter, path: Path) -> None:
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".json", ".parquet"):
+        raise InputError(
+            "Clinical data is imported from a CDISC ODM .xml file, or from OdmItem objects. "
+            "Make an OdmItem of each cell, with the OIDs that export_metadata gives."
+        )
     with opened(path) as file:
         subjects = parse(SubjectParser(strict=True), blocks(file))
         while subject := await to_thread.run_sync(next, subjects, None):
@@ -110,7 +126,9 @@ async def _add_file(writer: DocumentWriter, path: Path) -> None:
 
 def _add_items(writer: DocumentWriter, items: list[OdmItem]) -> None:
     with storage_errors("A temporary copy of the import"):
-        writer.add(subject_of(items))
+        subject, losses = subject_of(items)
+        writer.losses |= losses
+        writer.add(subject)
 
 
 async def _by_participant(source: Items) -> AsyncIterator[list[OdmItem]]:

@@ -4,6 +4,7 @@ import re
 import time
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import Any
 
 import anyio
 
@@ -80,6 +81,17 @@ async def submit(api: Api, call: Call) -> Job:
         raise BadReplyError("The server's reply has no job id.")
 
     return Job(api, await api.send(call, read))
+
+
+async def jobs_of(api: Api, study: str) -> list[dict[str, Any]]:
+    async def read(reply: Reply) -> list[dict[str, Any]]:
+        jobs = await reply.json()
+        if not isinstance(jobs, list) or not all(isinstance(job, dict) for job in jobs):
+            raise BadReplyError("The server's reply is not a list of jobs.")
+        return jobs
+
+    path = ["studies", study, "jobs"]
+    return await api.send(Call("jobs", "GET", path, True, accept="application/json"), read)
 
 
 async def _read_log(reply: Reply) -> list[dict[str, str]]:

@@ -1,7 +1,8 @@
 """AsyncOpenClinica: construction and lifetime."""
 
 import logging
-from typing import Self
+import os
+from typing import Any, Self
 
 import httpx
 
@@ -9,10 +10,10 @@ from redcap_async.arguments import name_of
 from redcap_async.bulk.tracing import traced
 from redcap_async.errors import InputError
 from redcap_async.openclinica.api import Api, hide_participants
-from redcap_async.openclinica.clinical import ClinicalReads
 from redcap_async.openclinica.events import Events
 from redcap_async.openclinica.importing import ClinicalImports
-from redcap_async.openclinica.jobs import Job
+from redcap_async.openclinica.jobs import Job, jobs_of
+from redcap_async.openclinica.study_tables import StudyTables
 from redcap_async.openclinica.tokens import LOGINS_PER_MINUTE, Login, Tokens, token_address
 from redcap_async.transport.address import checked_token, checked_url
 from redcap_async.transport.channel import Channel
@@ -22,7 +23,7 @@ from redcap_async.transport.tasks import AsyncOnly
 
 
 @traced
-class AsyncOpenClinica(ClinicalImports, ClinicalReads, Events, AsyncOnly):
+class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
     """A session with an OpenClinica 4 server.
 
     Give a username and password, or a ready token, or both. `url` ends in /OpenClinica, and
@@ -76,6 +77,29 @@ class AsyncOpenClinica(ClinicalImports, ClinicalReads, Events, AsyncOnly):
         )
         self._api = Api(channel, Tokens(checked_token(token) if token else None, login))
         logging.getLogger("httpx").addFilter(hide_participants)
+
+    @classmethod
+    def from_env(cls, **options: Any) -> Self:
+        """A session from OPENCLINICA_URL, with OPENCLINICA_USERNAME and OPENCLINICA_PASSWORD, or
+        OPENCLINICA_TOKEN, and any OPENCLINICA_TOKEN_URL. `options` go to the constructor.
+        """
+        names = ("url", "username", "password", "token", "token_url")
+        given = {name: os.environ.get(f"OPENCLINICA_{name.upper()}") or None for name in names}
+        settings: dict[str, Any] = given | options
+        if not settings["url"]:
+            raise InputError("Set OPENCLINICA_URL to the address that ends in /OpenClinica.")
+        if not settings["token"] and not (settings["username"] and settings["password"]):
+            raise InputError(
+                "Set OPENCLINICA_USERNAME and OPENCLINICA_PASSWORD, or OPENCLINICA_TOKEN."
+            )
+        return cls(**settings)
+
+    async def list_jobs(self, study: str) -> list[dict[str, object]]:
+        """The study's jobs, as the server describes them. Each one's "uuid" is for `job`.
+
+        After an OutcomeUnknownError, this shows whether the submission arrived.
+        """
+        return await jobs_of(self._api, study)
 
     def job(self, job_id: str) -> Job:
         """A job that this user submitted earlier, in any process."""

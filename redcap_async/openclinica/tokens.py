@@ -1,5 +1,6 @@
 """One token for all tasks, renewed shortly before it ends."""
 
+import base64
 import copy
 import re
 import time
@@ -18,7 +19,8 @@ from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
 
 LOGINS_PER_MINUTE = 2
-_USABLE_FOR = 4 * 3600 - 300
+_MARGIN = 300
+_USABLE_FOR = 4 * 3600 - _MARGIN
 _REFUSAL_MEMORY = 60.0
 
 
@@ -71,11 +73,20 @@ async def _read_token(reply: Reply) -> str:
     return match[1]
 
 
+def _seconds_left(token: str) -> float:
+    """By a JWT's `exp`. Any other token lasts until it is refused."""
+    try:
+        claims = orjson.loads(base64.urlsafe_b64decode(token.split(".")[1] + "=="))
+        return float(claims["exp"]) - time.time()
+    except (ValueError, LookupError, TypeError):
+        return float("inf")
+
+
 class Tokens:
     def __init__(self, token: str | None, login: Login | None) -> None:
         self.login = login
         self._token = token
-        self._good_until = float("inf") if token else 0.0
+        self._good_until = time.monotonic() + _seconds_left(token) - _MARGIN if token else 0.0
         self._lock = anyio.Lock()
         self._failure: tuple[float, RedcapError] | None = None
 

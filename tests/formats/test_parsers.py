@@ -154,7 +154,6 @@ def test_repeated_labels_keep_every_cell():
     [
         '<!DOCTYPE ODM [<!ENTITY a "aaaa">]>',
         '<!DOCTYPE ODM [<!ENTITY a SYSTEM "other.xml">]>',
-        '<!DOCTYPE ODM SYSTEM "other.dtd">',
     ],
 )
 def test_entities_and_external_references_are_refused(doctype):

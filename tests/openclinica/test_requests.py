@@ -155,7 +155,7 @@ async def test_reading(oc, server, tmp_path, caplog):
         )
     assert (item.subject, item.item, item.value) == ("SS_1", "I", "a\nb")
     flags = "includeMetadata=n&includeAudits=n&includeDNs=y&showArchived=n"
-    assert last(server) == ("GET", f"{API}/clinicaldata/S_JUNO%28PROD%29/Doe%2F1%3F/*/F?{flags}")
+    assert last(server) == ("GET", f"{API}/clinicaldata/S_JUNO%28PROD%29/Doe%2F1%3F/*/*?{flags}")
     assert "clinicaldata" in caplog.text
     assert "Doe" not in caplog.text
     server.respond(json={"ClinicalData": []})

@@ -11,9 +11,11 @@ from defusedxml.common import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from redcap_async.testing.openclinica.bulk import Log
+from redcap_async.testing.openclinica.design import design_of
 from redcap_async.testing.openclinica.study import CodeError, Person, Place, Study, Visit, is_date
 
 _EXTENSION = "http://www.openclinica.org/ns/odm_ext_v130/v3.1"
+_FORM_STATUSES = ("initial data entry", "complete")
 _HEADER = (
     "SubjectKey,ParticipantID,StudyEventOID,StudyEventRepeatKey,FormOID,ItemGroupOID,"
     "ItemGroupRepeatKey,ItemOID,Type,Status,Timestamp,Message"
@@ -59,7 +61,9 @@ def _import_event(
         event, "StudyEventRepeatKey", person.next_repeat(oid) if study.events.get(oid) else 1
     )
     keys = [person.oid, person.name, oid, str(repeat)]
-    if oid not in study.events or ((oid, repeat) not in person.visits and not is_date(start)):
+    if oid not in study.events or (
+        (oid, repeat) not in person.visits and (" " in start or not is_date(start))
+    ):
         yield _failure(keys, "missingStartDate" if oid in study.events else "invalidEventOID")
         return
     visit = person.visits.setdefault((oid, repeat), Visit(start))
@@ -67,10 +71,18 @@ def _import_event(
         if (form_oid := form.get("FormOID", "")) not in study.forms:
             yield _failure([*keys, form_oid], "formOIDNotFound")
             continue
+        if form.get(f"{{{_EXTENSION}}}Status", "complete") not in _FORM_STATUSES:
+            yield _failure([*keys, form_oid], "formStatusNotValid")
+            continue
+        for name in ("Status", "FormLayoutOID"):
+            if given := form.get(f"{{{_EXTENSION}}}{name}"):
+                visit.forms.setdefault(form_oid, {})[f"OpenClinica:{name}"] = given
         for group in form.findall("{*}ItemGroupData"):
             where = (form_oid, group.get("ItemGroupOID", ""))
             last = max((place.repeat for place in visit.values if place[:2] == where), default=0)
-            number = _key(group, "ItemGroupRepeatKey", last + 1)
+            number = _key(group, "ItemGroupRepeatKey", last + 1) if study.repeats(where[1]) else 1
+            if group.get(f"{{{_EXTENSION}}}Removed") == "Yes":
+                visit.removed.add((*where, number))
             for item in group.findall("{*}ItemData[@Value]"):
                 place = Place(*where, number, item.get("ItemOID", ""))
                 line = [*keys, *map(str, place)]
@@ -110,9 +122,10 @@ def export_data(study: Study, oid: str, chosen: list[str], flags: Mapping[str, s
         "ODM", {"xmlns": "http://www.cdisc.org/ns/odm/v1.3", "xmlns:OpenClinica": _EXTENSION}
     )
     if flags.get("includeMetadata", "y") == "y":
-        design = SubElement(SubElement(root, "Study", OID=study.oid), "MetaDataVersion", OID="v1")
-        design.extend([Element("StudyEventDef", OID=event) for event in study.events])
-        design.extend([Element("FormDef", OID=form) for form in study.forms])
+        SubElement(root, "Study", OID=study.oid).append(design_of(study))
+    is_served = "*" not in chosen or set(chosen[chosen.index("*") :]) == {"*"}
+    if not is_served or flags.get("clinicaldata") == "n":
+        return root
     data = SubElement(root, "ClinicalData", StudyOID=oid, MetaDataVersionOID="v1")
     for person in study.at(oid):
         if chosen[0] not in ("*", person.oid, person.name):
@@ -134,9 +147,13 @@ def _export_visit(parent: Element, visit: Visit, chosen_form: str, *, audits: bo
         if chosen_form not in ("*", place.form):
             continue
         if place[:1] not in made:
-            made[place[:1]] = SubElement(parent, "FormData", FormOID=place.form)
+            made[place[:1]] = SubElement(
+                parent, "FormData", visit.forms.get(place.form, {}), FormOID=place.form
+            )
         if place[:3] not in made:
             keys = {"ItemGroupOID": place.group, "ItemGroupRepeatKey": str(place.repeat)}
+            if place[:3] in visit.removed:
+                keys["OpenClinica:Removed"] = "Yes"
             made[place[:3]] = SubElement(made[place[:1]], "ItemGroupData", keys)
         item = SubElement(made[place[:3]], "ItemData", ItemOID=place.item, Value=history[-1])
         if audits:

@@ -73,11 +73,16 @@ class OpenClinicaSandbox(Server):
         events: Iterable[str] = (),
         repeating_events: Iterable[str] = (),
         file_items: Iterable[str] = (),
+        repeating_groups: Iterable[str] | None = None,
     ) -> None:
-        """All are OIDs. `forms` gives each form's items, and every event has every form."""
+        """All are OIDs. `forms` gives each form's items, and every event has every form.
+
+        Without `repeating_groups`, every group repeats.
+        """
         repeats = dict.fromkeys(events, False) | dict.fromkeys(repeating_events, True)
         items = {form: list(own) for form, own in forms.items()}
-        study = Study(oid, list(sites), repeats, items, list(file_items))
+        groups = None if repeating_groups is None else list(repeating_groups)
+        study = Study(oid, list(sites), repeats, items, list(file_items), groups)
         with self._lock:
             self._studies |= dict.fromkeys([oid, *study.sites], study)
 
@@ -147,11 +152,14 @@ class OpenClinicaSandbox(Server):
                 case "POST", ["clinicaldata", "import", "xml"] | ["clinicaldata", "import"]:
                     data = clinical.read_upload(call.file(".xml", "fileFormatNotSupported"))
                     archive = call.files.get("attachedFilesZip", ("", None))[1]
+                    target = self._study(data.attrib["StudyOID"])
                     return self._job(
-                        clinical.import_data(self._study(data.attrib["StudyOID"]), data, archive)
+                        target, "XML_IMPORT", clinical.import_data(target, data, archive)
                     )
                 case "GET", ["clinicaldata", oid, *chosen] if len(chosen) == 3:
                     return _clinical(call, self._study(oid), oid, chosen)
+                case "GET", ["studies", oid, "jobs"]:
+                    return self._jobs_of(self._study(oid))
                 case "GET", ["jobs", job, "downloadFile"]:
                     return self._log(job, call)
         except CodeError as error:
@@ -174,16 +182,26 @@ class OpenClinicaSandbox(Server):
                     return _json(_person(person.name, person.oid) | status)
                 case "POST", ["participants", "bulk"], str():
                     content = call.file(".csv", "notCSVfile")
-                    return self._job(bulk.enrol_all(study, where, content, register=register))
+                    return self._job(
+                        study,
+                        "BULK_ADD_PARTICIPANTS",
+                        bulk.enrol_all(study, where, content, register=register),
+                    )
                 case "POST", ["participants", "extractParticipantsInfo"], str():
                     page, size = call.query.get("page_number", 1), call.query.get("page_size", 100)
                     codes = call.query.get("includeParticipateInfo") == "y"
-                    return self._job(bulk.contacts(study, where, int(page), int(size), codes=codes))
+                    return self._job(
+                        study,
+                        "ACCESS_CODE",
+                        bulk.contacts(study, where, int(page), int(size), codes=codes),
+                    )
                 case "POST" | "PUT", ["events"], str():
                     return _json(study.schedule(where, call.json, update=call.method == "PUT"))
                 case "POST", ["events", "bulk"], str():
                     return self._job(
-                        bulk.schedule_all(study, where, call.file(".csv", "notCSVfile"))
+                        study,
+                        "SCHEDULE_EVENT",
+                        bulk.schedule_all(study, where, call.file(".csv", "notCSVfile")),
                     )
         except CodeError as error:
             params = {"studyOid": oid, "siteOid": site}
@@ -195,8 +213,18 @@ class OpenClinicaSandbox(Server):
             raise CodeError("studyNotExist", 404)
         return self._studies[oid]
 
-    def _job(self, log: bulk.Log) -> Answer:
+    def _jobs_of(self, study: Study) -> Answer:
+        now, statuses = time.monotonic(), ("IN_PROGRESS", "COMPLETED")
+        return _json(
+            [
+                {"uuid": job, "type": kind, "status": statuses[now >= self._jobs[job][0]]}
+                for job, kind in study.jobs.items()
+            ]
+        )
+
+    def _job(self, study: Study, kind: str, log: bulk.Log) -> Answer:
         job = str(uuid.uuid4())
+        study.jobs[job] = kind
         self._jobs[job] = time.monotonic() + self._job_seconds, log
         return Answer(f"job uuid: {job}".encode(), content_type="text/plain")
 

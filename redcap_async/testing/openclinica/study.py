@@ -30,6 +30,10 @@ class Visit:
     status: str = "scheduled"
     # Every value that an item has had, oldest first.
     values: dict[Place, list[str]] = field(default_factory=dict)
+    # Deleted rows, by form, group and repeat.
+    removed: set[tuple[str, str, int]] = field(default_factory=set)
+    # Each form's status and layout, as the attributes that gave them.
+    forms: dict[str, dict[str, str]] = field(default_factory=dict)
 
 
 @dataclass(repr=False)
@@ -53,11 +57,18 @@ class Study:
     events: dict[str, bool]
     forms: dict[str, list[str]]
     file_items: list[str]
+    # None if every group repeats.
+    repeating_groups: list[str] | None = None
     people: dict[str, Person] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
+    # Each job's id, to its type.
+    jobs: dict[str, str] = field(default_factory=dict)
 
     def at(self, oid: str) -> list[Person]:
         return [person for person in self.people.values() if oid in (self.oid, person.site)]
+
+    def repeats(self, group: str) -> bool:
+        return self.repeating_groups is None or group in self.repeating_groups
 
     def enrol(self, site: str, given: dict[str, Any], *, register: bool) -> Person:
         name = given.get("subjectKey") or ""

@@ -1,0 +1,128 @@
+"""redcap-async openclinica export, and openclinica import"""
+
+import hashlib
+import re
+from collections.abc import AsyncIterator
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from redcap_async import AsyncOpenClinica, InputError
+from redcap_async.cli import terminal
+from redcap_async.cli.options import EscapeFormulas, Json
+from redcap_async.cli.running import Code, run
+from redcap_async.files.writers.atomic import drafting
+from redcap_async.files.writers.row_files import write_rows
+from redcap_async.formats.odm_grids import Grid
+from redcap_async.formats.odm_metadata import OdmMetadata
+from redcap_async.openclinica.clinical import ReadOptions
+from redcap_async.transport.reply import storage_errors
+
+_SHOWN = 20
+_FAILURE_COLUMNS = ("ParticipantID", "StudyEventOID", "FormOID", "ItemOID", "Message")
+CaFile = Annotated[Path | None, Option(help="Your institution's CA certificates.")]
+AllowHttp = Annotated[bool, Option("--allow-http", help="Permit plain http.")]
+
+
+class Format(StrEnum):
+    csv = "csv"
+    parquet = "parquet"
+    xlsx = "xlsx"
+
+
+def export(
+    directory: Annotated[Path, Argument(help="Where the tables go. It is created if needed.")],
+    *,
+    study: Annotated[str, Option(envvar="OPENCLINICA_STUDY", help="A study's or site's OID.")],
+    kind: Annotated[Format, Option("--format", help="The files' format.")] = Format.csv,
+    by_participant: Annotated[
+        bool, Option("--by-participant", help="A request for each, for a big study.")
+    ] = False,
+    show_archived: Annotated[
+        bool, Option("--show-archived", help="Keep deleted rows, and mark them.")
+    ] = False,
+    escape_formulas: EscapeFormulas = False,
+    ca_file: CaFile = None,
+    allow_http: AllowHttp = False,
+    as_json: Json = False,
+) -> None:
+    """Save a table for each form and each repeating group."""
+
+    async def work() -> Code:
+        options: ReadOptions = {"by_participant": by_participant, "show_archived": show_archived}
+        async with AsyncOpenClinica.from_env(verify=ca_file or True, allow_http=allow_http) as oc:
+            design, grids = await oc._grids(study, options)
+        if not grids:
+            raise InputError("The server shows no form. Check --study, and this user's role in it.")
+        with storage_errors(directory):
+            directory.mkdir(0o700, parents=True, exist_ok=True)
+        saved = {}
+        for oid, grid in grids.items():
+            path = directory / f"{_file_stem(oid)}.{kind}"
+            await _save(path, grid, design, escape=escape_formulas)
+            saved[str(path)] = len(grid.rows)
+        if as_json:
+            terminal.print_json({"rows": saved})
+        else:
+            terminal.print_table(("File", "Rows"), saved.items())
+        return Code.SUCCESS
+
+    run(work, interrupted=lambda: "Some tables may be old. Run it again.", as_json=as_json)
+
+
+def load(
+    file: Annotated[Path, Argument(help="A CDISC ODM .xml file.")],
+    *,
+    study: Annotated[str | None, Option(help="An OID in place of the file's own.")] = None,
+    attachments: Annotated[Path | None, Option(help="A ZIP of the files that items name.")] = None,
+    ca_file: CaFile = None,
+    allow_http: AllowHttp = False,
+    as_json: Json = False,
+) -> None:
+    """Import clinical data, wait for the job, and show the rows that failed."""
+
+    async def work() -> Code:
+        async with AsyncOpenClinica.from_env(verify=ca_file or True, allow_http=allow_http) as oc:
+            job = await oc.import_clinical_data(file, study=study, attachments=attachments)
+            terminal.tell(f"Submitted job {job.id}.")
+            log = await job.wait(timeout=None)
+        failed, saved = log.failed, len(log.rows) - len(log.failed)
+        if as_json:
+            terminal.print_json({"job": job.id, "saved": saved, "failed": failed})
+        else:
+            if failed:
+                rows = [[row.get(name, "") for name in _FAILURE_COLUMNS] for row in failed]
+                terminal.print_table(_FAILURE_COLUMNS, rows[:_SHOWN])
+            more = " (--json lists all)" * (len(failed) > _SHOWN)
+            terminal.say(f"{terminal.count(saved, 'row')} saved, {len(failed):,} failed{more}.")
+        return Code.REJECTED if failed else Code.SUCCESS
+
+    advice = "A job that was submitted goes on. See the Bulk Actions Log before you import again."
+    run(work, interrupted=lambda: advice, as_json=as_json)
+
+
+async def _save(path: Path, grid: Grid, design: OdmMetadata, *, escape: bool) -> None:
+    names = grid.names(design)
+
+    async def rows() -> AsyncIterator[dict[str, object]]:
+        for row in grid.rows:
+            yield {names[column]: value for column, value in row.items()}
+
+    if path.suffix != ".parquet":
+        await write_rows(path, rows(), list(names.values()), escape=escape)
+        return
+    from redcap_async.files.writers.odm_tables import table_of, write_parquet
+
+    async with drafting(path) as draft:
+        await draft.run(partial(write_parquet, table_of(grid, design, "text"), draft.file))
+
+
+def _file_stem(oid: str) -> str:
+    """OpenClinica's own OIDs stay as they are. Any other gets a hash, so that none collide."""
+    if re.fullmatch(r"[A-Z]+_[A-Z0-9_]{1,100}", oid):
+        return oid
+    plain = re.sub(r"[^\w-]", "_", oid, flags=re.ASCII)[:60]
+    return f"{plain}~{hashlib.sha256(oid.encode()).hexdigest()[:10]}"

@@ -1,0 +1,43 @@
+"""A study's clinical data as tables."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Unpack
+
+from anyio import to_thread
+
+from redcap_async.arguments import one_of
+from redcap_async.files.writers.sinks import OnMisfit
+from redcap_async.formats.odm_grids import Grid, grids_of
+from redcap_async.formats.odm_metadata import OdmMetadata
+from redcap_async.openclinica.clinical import ClinicalReads, ReadOptions
+
+if TYPE_CHECKING:
+    import pyarrow
+
+
+class StudyTables(ClinicalReads):
+    async def export_tables(
+        self, study: str, *, on_misfit: OnMisfit = "text", **options: Unpack[ReadOptions]
+    ) -> "dict[str, pyarrow.Table]":
+        """An Arrow table for each form and each repeating group, by OID, typed by the design.
+
+        `on_misfit` is as for REDCap's tables. The other keywords are `export_clinical_data`'s.
+        """
+        from redcap_async.files.writers.odm_tables import table_of
+
+        one_of(on_misfit, "on_misfit", "text", "null")
+        design, grids = await self._grids(study, options)
+        return {
+            name: await to_thread.run_sync(table_of, grid, design, on_misfit)
+            for name, grid in grids.items()
+        }
+
+    async def _grids(self, study: str, options: ReadOptions) -> tuple[OdmMetadata, dict[str, Grid]]:
+        items = await self.export_clinical_data(study, **options)
+        design = await self.export_metadata(options.get("site") or study)
+        lay_out = partial(grids_of, items, design, removed=bool(options.get("show_archived")))
+        grids = await to_thread.run_sync(lay_out)
+        if (form := options.get("form", "*")) != "*":
+            own = {form, *(design.forms[form].groups if form in design.forms else ())}
+            grids = {name: grid for name, grid in grids.items() if grid.rows or name in own}
+        return design, grids
