@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal, NamedTuple
 
-from redcap_async.errors import InputError
+from redcap_async.errors import InputError, warn
 from redcap_async.formats.xml import Attributes, XmlParser, by_local_name, local
 
 LEVELS = ("ClinicalData", "SubjectData", "StudyEventData", "FormData", "ItemGroupData")
@@ -114,6 +114,9 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         self._groups: list[Attributes] = []
         self._form: Attributes = {}
         self._latest: Attributes = {}
+        self._item_text = ""
+        self._group_as_form: Attributes = {}
+        self._has_removals = False
         self._section = ""
         self._has_items = self._has_reference_items = False
 
@@ -121,10 +124,18 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         found = super().close()
         if self._has_reference_items and not self._has_items:
             raise unplaced("it has only ReferenceData, which belongs to no subject")
+        if self._has_removals:
+            warn(
+                "The document has Remove transactions. What it stated earlier for those places is "
+                "still given as live. Use a snapshot for the present state."
+            )
         return found
 
     def _start(self, name: str, attributes: Attributes) -> None:
+        if self._latest is self._item:  # its first child
+            self._item_text = self._collected_text()
         self._latest = attributes
+        self._has_removals |= attributes.get("TransactionType") == "Remove"
         if ":" in name:
             name = local(name)
         if self._depth == 1:
@@ -150,6 +161,8 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
             self._collect_text()
         elif self._is_value(name):
             self._collect_text()
+        elif name == "SiteRef":
+            self._enter(1, self._parents[1] | attributes)
 
     def _end(self, name: str) -> None:
         if not self._section:
@@ -199,9 +212,12 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
     def _enter_groups(self) -> None:
         """ODM 2.0 has no FormData: its groups nest, and the outermost is the form."""
         form, groups = self._form, self._groups
-        if len(groups) > 1 and not form:
+        if not form and len(groups) == 1 and self._latest is groups[0]:
+            self._group_as_form = {k.replace("ItemGroup", "Form"): v for k, v in groups[0].items()}
+        if groups and not form and (len(groups) > 1 or self._parents[2]):
             outer, *groups = groups
-            form = {key.replace("ItemGroup", "Form"): value for key, value in outer.items()}
+            groups = groups or [{"ItemGroupOID": outer.get("ItemGroupOID", "")}]
+            form = self._group_as_form
         group = groups[-1] if groups else {}
         if len(groups) > 1:
             keys = ".".join(one.get("ItemGroupRepeatKey", "1") for one in groups)
@@ -209,7 +225,7 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         self._parents, self._place = (*self._parents[:3], form, group), None
 
     def _here(self) -> _Place:
-        study, subject, event, form, group = named = list(map(by_local_name, self._parents))
+        study, subject, event, form, group = named = list(map(_named, self._parents))
         self._place = _Place(
             subject.get("SubjectKey", ""),
             event.get("StudyEventOID", ""),
@@ -238,10 +254,11 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
 
     def _end_item(self, item: Attributes) -> None:
         entries, self._item_entries, self._item = self._item_entries, (), None
-        text, value = self._collected_text(), item.get("Value")
+        text = self._collected_text() if self._latest is item else self._item_text
+        value = item.get("Value")
         if self._values:
             value, self._values = joined_values(self._values, value), []
-        elif value is None and (self._typed or (self._latest is item and text.strip())):
+        elif value is None and (self._typed or text.strip()):
             value = text
         if not value and item.get("IsNull") == "Yes":
             value = None
@@ -282,6 +299,12 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
 def check_root(name: str) -> None:
     if name != "ODM":
         raise InputError(f"The root element is <{name}>, not <ODM>. Use a CDISC ODM file.")
+
+
+def _named(attributes: Attributes) -> Attributes:
+    """By local name. OpenClinica's own meaning of a name comes before another vendor's."""
+    own = {local(n): value for n, value in attributes.items() if n.startswith("OpenClinica:")}
+    return by_local_name(attributes) | own
 
 
 def is_removed(attributes: Mapping[str, str]) -> bool:

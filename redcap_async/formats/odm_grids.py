@@ -36,9 +36,9 @@ class Grid:
         row = self._latest.get(key)
         clash = row is not None and any(row.get(c, value) != value for c, value in cells.items())
         if row is None or clash:
-            row = self._latest[key] = {c: keys[c] for c in keys if c in self.columns}
+            row = self._latest[key] = {}
             self.rows.append(row)
-        row |= cells
+        row |= {name: keys[name] for name in keys if keys[name] and name in self.columns} | cells
         self.columns |= dict.fromkeys(cells)
         return clash
 
@@ -86,9 +86,10 @@ def grids_of(items: Iterable[OdmItem], design: OdmMetadata, *, removed: bool) ->
             if group in repeating:
                 grid(group, is_group=True)
     clashes: dict[str, None] = {}
+    instances = _FormInstances(design)
     for number, run in enumerate(runs):
         first, cells = run[0], _cells(run)
-        keys, visit = _keys(first), _form_instance(first)
+        keys, visit = _keys(first), instances.of(first)
         if first.form and first.group not in repeating:
             if grid(first.form, is_group=False).add((visit, first.removed), keys, cells):
                 clashes[first.form] = None
@@ -140,12 +141,30 @@ def _cells(run: list[OdmItem]) -> _Row:
     return {(item.group, item.item): item.value or None for item in run}
 
 
-def _form_instance(item: OdmItem) -> tuple[str | None, ...]:
-    # Without a repeat key, only its date tells one visit from another.
-    event = item.event, item.event_repeat or item.event_start_date
-    return item.study, item.subject, item.participant_id, *event, item.form, item.form_repeat
+class _FormInstances:
+    """Siblings with no repeat key are separate repeats, unless the design rules that out."""
+
+    def __init__(self, design: OdmMetadata) -> None:
+        self._once = {oid for oid, event in design.events.items() if not event.repeating}
+        self._forms = design.forms
+        self._siblings: dict[tuple[int, str], dict[int, int]] = {}
+
+    def of(self, item: OdmItem) -> tuple[object, ...]:
+        _, subject, event, form, _ = item._parents
+        visit = item.event_repeat or (
+            item.event_start_date,
+            item.event in self._once or self._ordinal(subject, item.event, event),
+        )
+        is_one = item.form in self._forms or not item.form
+        copy = item.form_repeat or is_one or self._ordinal(event, item.form, form)
+        return item.study, item.subject, item.participant_id, item.event, visit, item.form, copy
+
+    def _ordinal(self, parent: object, oid: str, element: object) -> int:
+        seen = self._siblings.setdefault((id(parent), oid), {})
+        return seen.setdefault(id(element), len(seen))
 
 
 def _keys(item: OdmItem) -> _Row:
-    given = {"site": item.study, "removed": "01"[item.removed]}
+    site = item._parents[1].get("LocationOID", item.study)
+    given = {"site": site, "removed": "01"[item.removed]}
     return {key: (given[key] if key in given else getattr(item, key)) or None for key in _KEYS}

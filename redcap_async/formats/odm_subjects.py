@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
-from redcap_async.formats.odm import check_root
+from redcap_async.formats.odm import check_root, unplaced
 from redcap_async.formats.odm_writer import ODM_NAMESPACE
 from redcap_async.formats.xml import Attributes, XmlParser, escape, local, tag
 
@@ -25,25 +25,32 @@ class SubjectParser(XmlParser[Subject]):
         super().__init__(strict=strict)
         self._namespaces: Attributes = {}
         self._study = ""
+        self._is_clinical = True
         self._open: list[Element] = []
 
     def _start(self, name: str, attributes: Attributes) -> None:
         if self._open:
+            if not len(parent := self._open[-1]) and (text := self._collected_text()).strip():
+                parent.text = text
             self._open.append(SubElement(self._open[-1], name, attributes))
             self._collect_text()
         elif local(name) == "SubjectData":
             self._open.append(Element(name, attributes))
+        elif local(name) == "ReferenceData":
+            self._is_clinical = False
+        elif self._is_clinical and local(name).startswith("ItemData"):
+            raise unplaced(f"the item on line {self._expat.CurrentLineNumber} is under no subject")
         elif self._depth == 1 or local(name) == "ClinicalData":
             if self._depth == 1:
                 check_root(local(name))
-            self._study = attributes.get("StudyOID", "")
+            self._study, self._is_clinical = attributes.get("StudyOID", ""), True
             declared = {key: uri for key, uri in attributes.items() if key.startswith("xmlns:")}
             self._namespaces = self._namespaces | declared
 
     def _end(self, name: str) -> None:
         if self._open:
             element, text = self._open.pop(), self._collected_text()
-            element.text = None if len(element) else text
+            element.text = element.text if len(element) else text
             if not self._open:
                 self._out.append(Subject(self._study, element, self._namespaces))
 

@@ -41,8 +41,9 @@ def subject_of(items: Sequence[OdmItem]) -> tuple[Subject, set[str]]:
         if item.removed:
             group.set(_REMOVED, "Yes")
         element = SubElement(group, "ItemData", ItemOID=item.item)
-        if item.value is not None or own.get("IsNull") == "Yes":
-            element.set("Value", _text(item.value, item.item))
+        text = _text(item.value, item.item)  # blank for NaN too, which must not erase
+        if text or isinstance(item.value, str) or own.get("IsNull") == "Yes":
+            element.set("Value", text)
     return Subject(first.study, subject), losses
 
 
@@ -68,7 +69,7 @@ def _group_for(item: OdmItem, parent: Element, made: dict[tuple[object, ...], El
         again = level == "ItemGroup" and not repeat and _has(made.get(key), item.item)
         if key not in made or again:
             made[key] = SubElement(parent, f"{level}Data", {f"{level}OID": oid})
-            if repeat and level != "Form":  # OpenClinica's forms do not repeat
+            if repeat:
                 made[key].set(f"{level}RepeatKey", str(repeat))
         parent = made[key]
         for name, given in extras.items():
@@ -101,9 +102,11 @@ def make_importable(subject: Element) -> set[str]:
         removed = removed or is_removed(by_local_name(element.attrib))
         if name == "StudyEventData":
             _mend_dates(element, losses)
+            _check_forms(element)
         elif name == "FormData":
             _mend_status(element, losses)
-        elif name == "ItemGroupData" and removed and "Removed" not in map(local, element.attrib):
+        elif name == "ItemGroupData" and removed:
+            element.attrib = {n: v for n, v in element.items() if local(n) != "Removed"}
             element.set(_REMOVED, "Yes")
         for child in list(element):
             if not local(child.tag).startswith("ItemData"):
@@ -118,6 +121,18 @@ def make_importable(subject: Element) -> set[str]:
 
     visit(subject, 1, False)
     return losses
+
+
+def _check_forms(event: Element) -> None:
+    """OpenClinica's forms do not repeat."""
+    keys: dict[str, str] = {}
+    for form in (child for child in event if local(child.tag) == "FormData"):
+        oid, key = form.get("FormOID", ""), form.attrib.pop("FormRepeatKey", "1")
+        if keys.setdefault(oid, key) != key:
+            raise InputError(
+                f"Nothing was sent: {oid} repeats within one event, and in OpenClinica the second "
+                "would overwrite the first. Make them repeats of the event or of a group."
+            )
 
 
 def _mend_dates(event: Element, losses: set[str]) -> None:

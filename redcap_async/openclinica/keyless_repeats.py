@@ -1,4 +1,4 @@
-"""Items that come twice with no repeat key. Unless their place repeats, the second overwrites."""
+"""Items that come twice in one form. Unless their place repeats, the second overwrites."""
 
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
@@ -15,14 +15,16 @@ class _Doubt(NamedTuple):
     """Blank where a key fixes the row."""
     event: str
     """Blank unless the two are in separate events that have no key."""
+    has_keys: bool
+    """Then they are trusted, unless the design contradicts them."""
 
 
 class KeylessRepeats:
     def __init__(self) -> None:
         self.doubts: dict[str, set[_Doubt]] = {}
         """By study."""
-        # Each place's hash, to the number of the last event that had it.
-        self._seen: dict[int, int] = {}
+        # Each place's hash, to the number of the last event that had it, and its row's key.
+        self._seen: dict[int, tuple[int, str | None]] = {}
         self._events = 0
 
     def look_at(self, study: str, subject: Element) -> None:
@@ -38,30 +40,30 @@ class KeylessRepeats:
     ) -> None:
         event_oid, event_key = event.get("StudyEventOID", ""), event.get("StudyEventRepeatKey")
         group_oid, group_key = group.get("ItemGroupOID", ""), group.get("ItemGroupRepeatKey")
-        if event_key and group_key:
-            return
         items = [one.get("ItemOID", "") for one in group.iter("ItemData") if "Value" in one.attrib]
         for item in items:
-            place = hash(
-                (study, who, event_oid, event_key or "1", form, group_oid, group_key or "1", item)
-            )
+            place = hash((study, who, event_oid, event_key or "1", form, group_oid, item))
             if earlier := self._seen.get(place):
-                new_event = not event_key and earlier != self._events
-                new_row = not group_key and items.count(item) == 1
-                if new_event or not group_key:
-                    doubt = _Doubt(item, form, group_oid * new_row, event_oid * new_event)
-                    self.doubts.setdefault(study, set()).add(doubt)
-            self._seen[place] = self._events
+                new_event = not event_key and earlier[0] != self._events
+                has_keys = bool(group_key and earlier[1])
+                if not has_keys or earlier[1] != group_key or new_event:
+                    is_apart = items.count(item) == 1 and not (has_keys and earlier[1] == group_key)
+                    self.doubts.setdefault(study, set()).add(
+                        _Doubt(item, form, group_oid * is_apart, event_oid * new_event, has_keys)
+                    )
+            self._seen[place] = self._events, group_key
 
     def settle(self, study: str, design: OdmMetadata) -> None:
-        for item, form, group, event in sorted(self.doubts[study]):
+        for item, form, group, event, has_keys in sorted(self.doubts[study]):
             if event in design.events and design.events[event].repeating:
+                continue
+            if group and has_keys and group not in design.groups:
                 continue
             if not group or not _repeats(group, form, design):
                 raise InputError(
                     f"Nothing was sent: {item} in {form} has two values for one place, and the "
-                    "study's design does not show that it repeats. Remove one, or give each its "
-                    "repeat key (group_repeat or event_repeat)."
+                    "study's design does not show that it repeats. Remove one or, if it does "
+                    "repeat, give each its repeat key (group_repeat or event_repeat)."
                 )
 
 

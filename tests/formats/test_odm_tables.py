@@ -191,3 +191,23 @@ def test_no_detail_hides_another(saved):
     note = '<Annotation ID="1" x:ID="2"><Flag ID="3">a</Flag><Flag>b</Flag></Annotation>'
     (item,) = ra.read_odm(saved(document(group(f'<ItemData ItemOID="I">{note}</ItemData>'))))
     assert sorted(item.entries[0].details.values()) == ["1", "2", "3", "a", "b"]
+
+
+def test_visits_without_keys_stay_apart(saved):
+    text = document(group('<ItemData ItemOID="I" Value="rash"/>'))
+    visit = text[text.index("<StudyEventData") : text.index("</SubjectData>")]
+    text = text.replace(visit, '<SiteRef LocationOID="North"/>' + visit * 2)
+    assert ra.read_odm_tables(saved(text))["F"]["site"].to_pylist() == ["North", "North"]
+
+
+def test_a_comma_is_no_decimal_point(saved):
+    items = group('<ItemData ItemOID="I" Value="1,500"/>')
+    path = saved(document(items, '<ItemDef OID="I" Name="I" DataType="float"/>'))
+    with pytest.warns(ra.RedcapWarning, match="stay text"):
+        assert ra.read_odm_tables(path)["F"]["I"].to_pylist() == ["1,500"]
+
+
+def test_a_removal_that_is_not_applied_is_told(saved):
+    rows = group('<ItemData ItemOID="I" Value="1"/>') + group("", 'TransactionType="Remove"')
+    with pytest.warns(ra.RedcapWarning, match="Remove transactions"):
+        ra.read_odm_tables(saved(document(rows)))

@@ -193,3 +193,26 @@ async def test_the_commands(oc, site, tmp_path):
     assert [row["I_PULSE"] for row in csv.DictReader(lines)] == ["64"]
     assert pq.read_table(tmp_path / "out" / "F_V.parquet")["I_PULSE"].to_pylist() == ["64"]
     assert [row["I_PULSE"] for row in ra.read_records(tmp_path / "out" / "F_V.xlsx")] == ["64"]
+
+
+@pytest.mark.parametrize(
+    "keys", [{"form_repeat": "2"}, {"group_repeat": "1"}, {"group_repeat": "2"}], ids=str
+)
+@pytest.mark.parametrize("first", [None, "3"])
+async def test_no_key_makes_a_second_place_where_there_is_one(oc, keys, first):
+    with pytest.raises(ra.InputError, match="Nothing was sent"):
+        await oc.import_clinical_data([replace(PULSE, group_repeat=first), replace(PULSE, **keys)])
+
+
+async def test_nothing_is_erased_or_dropped_by_accident(oc, tmp_path):
+    typed = (
+        '<ItemDataString ItemOID="I_PULSE">9<AuditRecord><A>r</A></AuditRecord></ItemDataString>'
+    )
+    path = odm_file(tmp_path, [typed])
+    assert [item.value for item in ra.read_odm(path)] == ["9"]
+    await save(oc, path)
+    await save(oc, [replace(PULSE, value=float("nan"))])
+    assert await values(oc, form="F_V") == ["9"]
+    path.write_text(path.read_text().replace("</SubjectData>", "</SubjectData>" + typed))
+    with pytest.raises(ra.InputError, match="under no subject"):
+        await oc.import_clinical_data(path)

@@ -2,12 +2,14 @@
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 from typing import IO, Any
 
 from redcap_async.dictionary.types import READERS, Kind
 from redcap_async.errors import needs_extra
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import OnMisfit
+from redcap_async.formats.columns import distinct
 from redcap_async.formats.odm_grids import Column, Grid
 from redcap_async.formats.odm_metadata import OdmMetadata
 
@@ -37,6 +39,13 @@ def table_of(grid: Grid, design: OdmMetadata, on_misfit: OnMisfit) -> Any:
         )
         for column, kind in zip(names, types, strict=True)
     }
+    # ODM has no decimal comma, so 1,500 must not be read as REDCap would.
+    types = [
+        replace(kind, missing_codes={v for v in distinct(text[kind.name]) if "," in v})
+        if kind.kind == "number"
+        else kind
+        for kind in types
+    ]
     table = Typer(types, "subject", on_misfit).typed(pa.table(text))
     for index, kind in enumerate(types):
         if kind.is_joined:
@@ -69,12 +78,12 @@ def _respelled(values: list[str | None], kind: Kind, on_misfit: OnMisfit) -> lis
     """ODM spells these two kinds otherwise than REDCap. What will stay text is left as it is."""
     if kind not in ("boolean", "datetime"):
         return values
-    distinct, fitting = set(filter(None, values)), {}
-    for value in distinct:
+    given, fitting = set(filter(None, values)), {}
+    for value in given:
         spelled = {"true": "1", "false": "0"}.get(value, value.replace("T", " ", 1))
         with suppress(ValueError):
             READERS[kind](spelled)
             fitting[value] = spelled
-    if on_misfit == "text" and len(fitting) < len(distinct):
+    if on_misfit == "text" and len(fitting) < len(given):
         return values
     return [value and fitting.get(value, value) for value in values]
