@@ -20,6 +20,7 @@ from redcap_async.cli import dry_run as dry
 from redcap_async.cli import rejections, terminal
 from redcap_async.cli.options import Connection, Json, TokenFile, split_names, with_groups
 from redcap_async.cli.running import Code, in_flags, run, stop
+from redcap_async.transport.reply import storage_errors
 
 _SHOWN_IDS = 20
 
@@ -118,6 +119,9 @@ def load(
         if changes and not (dry_run or read_back):
             raise InputError("--changes needs --dry-run, or --read-back for what it finds.")
         _check_paths(file, checkpoint, {"--rejects": rejects, "--changes": changes})
+        if changes:
+            with storage_errors(changes):
+                changes.unlink(missing_ok=True)  # an earlier run's must not pass for this one's
         cause = None
         async with connection.from_environment(token_file) as redcap:
             try:

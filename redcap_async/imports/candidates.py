@@ -56,19 +56,28 @@ class Doubts:
                 doubt.candidates += [
                     record.name
                     for record in stored.records.values()
-                    if _is_from(record.name, doubt.since)
-                    and all(
-                        any(comparison.holds(r, row) for r in _like(comparison, record, row))
-                        for row in rows
-                    )
+                    if _is_from(record.name, doubt.since) and _has_all(comparison, record, rows)
                 ]
                 await breathe()
         claims = Counter(record for doubt in doubts for record in doubt.candidates)
         unique = design.unique_field
         for doubt, rows in zip(doubts, sent, strict=True):
-            has_proof = unique not in comparison.unreadable and any(row.get(unique) for row in rows)
+            values = {row.get(unique) for row in rows} - {
+                None,
+                "",
+                *design.dictionary.missing_codes,
+            }
+            has_proof = unique not in comparison.unreadable and values
             is_sole = [claims[record] for record in doubt.candidates] == [1]
             doubt.is_proved = bool(has_proof and is_sole and doubt.since)
+
+
+def _has_all(comparison: Comparison, record: StoredRecord, rows: list[Row]) -> bool:
+    wanted = Counter(place[:2] for place in map(comparison.place_of, rows) if place[2] == "new")
+    return wanted <= Counter(place[:2] for place in record.rows) and all(
+        any(comparison.holds(stored, row) for stored in _like(comparison, record, row))
+        for row in rows
+    )
 
 
 def _like(comparison: Comparison, record: StoredRecord, row: Row) -> Iterator[Row]:

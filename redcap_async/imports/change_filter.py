@@ -3,6 +3,9 @@
 from collections import Counter
 from collections.abc import AsyncGenerator
 
+from anyio import to_thread
+
+from redcap_async.imports.checkpoint import Checkpoint
 from redcap_async.imports.comparison import Comparison, Groups
 from redcap_async.imports.import_account import Account
 from redcap_async.imports.intake import Intake
@@ -19,14 +22,17 @@ class ChangeFilter:
         account: Account,
         writer: Writer,
         groups: Groups,
+        checkpoint: Checkpoint | None,
     ) -> None:
         self._comparison = comparison
         self._intake = intake
         self._account = account
         self._writer = writer
         self._groups = groups
+        self._checkpoint = checkpoint
         self._new: set[str] = set()
-        """Their later rows go whole too, since the earlier ones may be on their way."""
+        """New, or with a new instance. Their later rows go whole too,
+        since the earlier ones may be on their way."""
 
     async def differing(self, entries: Batch, *, last: bool) -> AsyncGenerator[Batch, None]:
         for group in self._groups.add(entries, last=last):
@@ -39,7 +45,7 @@ class ChangeFilter:
         stored = await self._comparison.fetch((entry.record for entry in group), rows)
         encoder, wanted, same = self._intake.encoder, Batch(), Batch()
         for count, (entry, row) in enumerate(zip(group, rows, strict=True)):
-            if (key := entry.record.lower()) not in stored.records:
+            if (key := entry.record.lower()) not in stored.records or entry.new_instance:
                 self._new.add(key)
             cells = (
                 row
@@ -53,6 +59,9 @@ class ChangeFilter:
                 wanted[-1].hashes = entry.hashes
             if not count % 64:
                 await breathe()
+        if self._checkpoint and same:  # or a resume would send them after later rows
+            await to_thread.run_sync(self._checkpoint.sending, same, Batch())
+            await to_thread.run_sync(self._checkpoint.saved, [e.position for e in same], {})
         self._account.leave_unchanged(entry.position for entry in same)
         self._writer.is_done_with(Counter(entry.record.lower() for entry in same))
         return wanted

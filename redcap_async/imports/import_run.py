@@ -82,7 +82,9 @@ class Import:
         self._filter = None
         if options.only_changed and not options.auto_number:
             comparison, groups = Comparison(api, design, options), Groups(options.batch_size)
-            self._filter = ChangeFilter(comparison, intake, self._account, writer, groups)
+            self._filter = ChangeFilter(
+                comparison, intake, self._account, writer, groups, checkpoint
+            )
         self._position = 0
         self._resuming = bool(checkpoint and checkpoint.has_history)
         if checkpoint:
@@ -237,6 +239,8 @@ class Import:
             await self._dispatcher.launch(batch, self._intake.encoder, is_owed=self._is_owed)
 
     async def _cut(self, entries: Batch, *, last: bool = False) -> None:
+        if self._read_back and not self._options.auto_number and not self._sender.failure:
+            await self._read_back.note_instances(entries)
         if not self._filter or self._sender.failure:
             return await self._launch(entries)
         sound = [e for e in entries if not self._account.withholds(e.position, e.record)]

@@ -23,9 +23,23 @@ class ReadBack:
     def __init__(self, comparison: Comparison, file: IO[bytes]) -> None:
         self._comparison = comparison
         self._file = file
-        self._found: set[tuple[str, Place]] = set()
+        self._taken: dict[str, set[Place]] = {}
+        """For records that get new instances: the places that cannot be a new row's."""
+
+    async def note_instances(self, entries: Batch) -> None:
+        """Before they are sent, so that an old instance never passes for a new one like it."""
+        first = [e for e in entries if e.new_instance and e.record.lower() not in self._taken]
+        for group in Groups(None).add(first, last=True):
+            stored = await self._comparison.fetch((entry.record for entry in group), [])
+            for key in (entry.record.lower() for entry in group):
+                self._taken[key] = set(stored.records[key].rows if key in stored.records else ())
 
     async def keep(self, saved: Batch, encoder: Encoder) -> None:
+        # What an earlier run saved is there already, and may be any of a record's instances.
+        for entry in saved:
+            if entry.new_instance:
+                self._taken.setdefault(entry.record.lower(), set())
+
         def lines() -> bytes:
             return b"".join(
                 orjson.dumps([entry.number, entry.record, entry.cells]) + b"\n" + data + b"\n"
@@ -64,9 +78,10 @@ class ReadBack:
         place, key = self._comparison.place_of(row), record.name.lower()
         if place[2] != "new":
             return row
-        own = [p for p in record.rows if p[:2] == place[:2] and (key, p) not in self._found]
-        same = (p for p in reversed(own) if self._comparison.holds(record.rows[p], row))
+        taken = self._taken.setdefault(key, set())
+        own = [p for p in record.rows if p[:2] == place[:2] and p not in taken]
+        same = (p for p in own if self._comparison.holds(record.rows[p], row))
         if not (found := next(same, None)):
             return row
-        self._found.add((key, found))
+        taken.add(found)
         return row | {INSTANCE: found[2]}

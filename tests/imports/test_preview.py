@@ -242,3 +242,34 @@ async def test_unknown_rows_get_candidates_and_a_unique_field_proves_one(sandbox
     report = await (call if unique else report_of(call))
     expected = ({"x": "2", "y": "3"}, [], {}) if unique else ({"y": "3"}, ["x"], {"x": ["2"]})
     assert ((report.auto_ids, report.unknown, report.candidates), len(tap.imports)) == (expected, 2)
+
+
+DOSE = {
+    "study_id": "1",
+    "redcap_event_name": "baseline_arm_1",
+    "redcap_repeat_instrument": "medication",
+    "redcap_repeat_instance": "new",
+    "dose": "5",
+}
+
+
+async def test_a_finished_only_changed_import_sends_nothing_again(redcap, tmp_path):
+    rows = people(2)
+    await redcap.import_records(rows[:1])
+    options = {"only_changed": True, "checkpoint": tmp_path / "checkpoint"}
+    await redcap.import_records(rows, **options)
+    await redcap.import_records([rows[0] | {"name": "Edited since"}])
+    await redcap.import_records(rows, **options)
+    assert (await redcap.export_records(records="1"))[0]["name"] == "Edited since"
+
+
+async def test_read_back_tells_new_instances_from_old_ones(redcap, sandbox, token):
+    report = await redcap.import_records([DOSE, DOSE | {"drug": "A"}], read_back=True)
+    assert not report.mismatched
+
+    async def dropped(form, send):
+        return httpx.Response(200, json=["1"]) if is_import(form) else None
+
+    with pytest.raises(ra.ImportIncompleteError) as caught:
+        await tapped(sandbox, token, dropped)[0].import_records([DOSE], read_back=True)
+    assert [change.field for change in caught.value.report.mismatched] == ["dose"]
