@@ -92,7 +92,10 @@ async def _described(
         terminal.print_json(asdict(report))
         return code
     if report.failed:
-        rows = [(f.record, f.event, f.field, f.instance, in_flags(f.reason)) for f in report.failed]
+        rows = [
+            (f.record, f.event, f.field, f.instance, f"{f.path or ''} {in_flags(f.reason)}".strip())
+            for f in report.failed
+        ]
         terminal.print_table(("Record", "Event", "Field", "Instance", "Problem"), rows[:_SHOWN])
         advice = "Correct those, and run it again." if code is Code.REJECTED else _AGAIN
         terminal.say(

@@ -59,6 +59,8 @@ class Database:
             db.exec_driver_sql("PRAGMA journal_mode = WAL")  # so that readers go on meanwhile
             db.exec_driver_sql("BEGIN IMMEDIATE")  # the driver would leave DDL outside
             return
+        # Or a table of the same name, in a later schema of the path, would pass for this one's.
+        db.exec_driver_sql("SELECT set_config('search_path', quote_ident(current_schema()), true)")
         lock = sa.func.pg_try_advisory_xact_lock(
             _ADVISORY_LOCK, sa.func.hashtext(sa.func.current_schema())
         )
@@ -106,6 +108,8 @@ def _url_of(place: StrPath | sa.URL) -> sa.URL:
             url = sa.make_url(place)
         except (sa.exc.ArgumentError, ValueError):  # its text quotes the password
             url = sa.URL.create("")
+    if "@" in (url.host or ""):  # the driver would quote the rest of the password as a host
+        raise InputError("The database's URL has more than one @. In a password, write it as %40.")
     if url.drivername in ("postgres", "postgresql"):
         url = url.set(drivername="postgresql+psycopg")
     is_file = url.drivername in ("sqlite", "sqlite+pysqlite") and url.database not in (

@@ -13,13 +13,15 @@ from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.design_reading import read_fields
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.spelling import suggest
-from redcap_async.errors import InputError, RedcapError
+from redcap_async.errors import InputError, RedcapError, warn
 from redcap_async.exports.selection import Selection
 from redcap_async.files.writers.atomic import claim, drafting, safe_name
 from redcap_async.files.writers.downloads import attachment, check_attachment, stated_name
 from redcap_async.mirror.file_index import Entry, FileIndex, facts_of, folder_of
 from redcap_async.mirror.file_listing import (
+    GONE,
     WITHHELD,
+    Holdings,
     Spot,
     file_fields,
     finished,
@@ -52,16 +54,12 @@ async def download_files(api: Api, folder: Path, selection: Selection) -> Attach
     report = AttachmentReport(
         failed=[Attachment(record="", field=f, reason=WITHHELD) for f in found.withheld]
     )
-    present = {spot.key for spot in found.documents}
-    records = None if selection.records is None else set(map(str.lower, selection.records))
-    # With a filter or dates, a file that is not listed may still be there.
-    for key, entry in () if selection.dates or selection.filter_logic else index.entries.items():
-        scope = (key.record, records), (key.field, selection.fields), (key.event, selection.events)
-        if (
-            all(names is None or own in names for own, names in scope)
-            and key.field not in found.withheld
-        ):
-            entry.gone = key not in present
+    unknown = {*map(str.lower, selection.records or ())} - {*map(str.lower, found.records)}
+    if unknown and fields and not (selection.dates or selection.filter_logic or selection.events):
+        warn(f"{len(unknown):,} of the records asked for are not in the project. Check the ids.")
+    for entry in _mark(index, selection, found):
+        report.skipped.append(entry.spot.item(path=index.inside(entry.path), reason=GONE))
+    await index.save(now=True)
     try:
         await for_each(
             api, list(found.documents.items()), partial(_keep, api, index, report), meter
@@ -69,6 +67,37 @@ async def download_files(api: Api, folder: Path, selection: Selection) -> Attach
     finally:
         await index.save(now=True)
     return finished(report, found.documents)
+
+
+def _mark(index: FileIndex, selection: Selection, found: Holdings) -> list[Entry]:
+    """Notes what is still to come, so that no upload takes a part for the whole.
+
+    Returns the entries that have just gone from the server.
+    """
+    records = None if selection.records is None else set(map(str.lower, selection.records))
+
+    def is_covered(key: Spot) -> bool:
+        # With a filter or dates, a file that is not listed may still be there.
+        if selection.dates or selection.filter_logic or key.field in found.withheld:
+            return False
+        scope = (key.record, records), (key.field, selection.fields), (key.event, selection.events)
+        return all(names is None or own in names for own, names in scope)
+
+    index.missing = {key: spot for key, spot in index.missing.items() if not is_covered(key)}
+    for spot in (Spot("", "", field, "") for field in found.withheld):
+        index.missing[spot.key] = spot
+    for spot, document in found.documents.items():
+        if old := index.entries.get(spot.key):
+            old.gone = False
+        if not old or old.document != document:
+            index.missing[spot.key] = spot
+    absent = index.entries.keys() - {spot.key for spot in found.documents}
+    gone = [
+        e for key, e in index.entries.items() if key in absent and is_covered(key) and not e.gone
+    ]
+    for entry in gone:
+        entry.gone = True
+    return gone
 
 
 async def _keep(
@@ -83,6 +112,7 @@ async def _keep(
                 report.skipped.append(spot.item(path=path, reason="It is already there."))
                 return
         entry = index.entries[spot.key] = await _download(api, index, spot, document, old)
+        index.missing.pop(spot.key, None)
         await index.save(now=False)
         report.saved.append(spot.item(path=index.inside(entry.path)))
     except RedcapError as error:
@@ -125,13 +155,15 @@ def _make_way(index: FileIndex, new: Entry, old: Entry | None) -> None:
         new.replaced.append(
             {key: getattr(old, key) for key in ("document", "name", "path", "size", "sha256")}
         )
-    if not target.exists() or is_repair or facts_of(target) == (new.size, new.sha256):
-        return
-    aside = claim(target.with_stem(f"{target.stem} (replaced)"))
-    target.replace(aside)
+    if target.exists() and not is_repair and facts_of(target) != (new.size, new.sha256):
+        target.replace(claim(target.with_stem(f"{target.stem} (replaced)")))
+    # By content, since a run that was killed may have moved the old copy already.
     for copy in new.replaced:
         if copy["path"].casefold() == new.path.casefold():
-            copy["path"] = aside.relative_to(index.folder).as_posix()
+            facts = copy["size"], copy["sha256"]
+            others = (path for path in sorted(target.parent.iterdir()) if path != target)
+            if aside := next((path for path in others if facts_of(path) == facts), None):
+                copy["path"] = aside.relative_to(index.folder).as_posix()
 
 
 def _sha256(file: IO[bytes]) -> str:

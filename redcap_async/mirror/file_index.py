@@ -1,10 +1,13 @@
 """index.json: what a folder of attachments holds.
 
-    {"format_version": 1, "server": url, "project_id": id, "files": [entry]}
+    {"format_version": 1, "server": url, "project_id": id, "files": [entry], "missing": [spot]}
 
 An entry has `record`, `event`, `field` and `instance`; the `document` id and the `name` that REDCap
 has; and the copy's `path` within the folder, `size` and `sha256`. `gone` is true once the server no
 longer has the file. `replaced` lists the same facts for its earlier copies.
+
+`missing`, which may be absent, has the record, event, field and instance of each file that the
+server has and the folder lacks. The record is blank where the token may not see the field.
 """
 
 import dataclasses
@@ -54,6 +57,7 @@ class FileIndex:
         self.folder = folder
         self.owner: tuple[str, str] | None = None
         self.entries: dict[Spot, Entry] = {}
+        self.missing: dict[Spot, Spot] = {}
         self._writing = anyio.Lock()
         self._saved_at = 0.0
         if not (path := folder / NAME).exists():
@@ -63,6 +67,8 @@ class FileIndex:
             if is_ours := content["format_version"] <= VERSION:
                 self.owner = content["server"], content["project_id"]
                 self.entries = {e.spot.key: e for e in (Entry(**own) for own in content["files"])}
+                spots = (Spot(*own) for own in content.get("missing", ()))
+                self.missing = {spot.key: spot for spot in spots}
                 for entry in self.entries.values():
                     self.inside(entry.path)
         except InputError:
@@ -82,17 +88,27 @@ class FileIndex:
             raise InputError(f"A path in {self.folder / NAME} leads outside its folder. Remove it.")
         return path
 
+    def is_whole(self) -> bool:
+        """Whether the folder has every file that the server listed, undamaged. This blocks."""
+        kept = (entry for entry in self.entries.values() if not entry.gone)
+        is_finished = self.owner is not None and not self.missing
+        return is_finished and all(
+            facts_of(self.inside(e.path)) == (e.size, e.sha256) for e in kept
+        )
+
     async def save(self, *, now: bool) -> None:
-        delay = len(self.entries) // _FILES_A_SECOND_OF_DELAY
+        delay = (len(self.entries) + len(self.missing)) // _FILES_A_SECOND_OF_DELAY
         if not now and (self._writing.locked() or time.monotonic() < self._saved_at + delay):
             return
         with anyio.CancelScope(shield=True):
             async with self._writing:
                 server, project = self.owner or ("", "")
                 content = {"format_version": VERSION, "server": server, "project_id": project}
-                data = orjson.dumps(
-                    content | {"files": list(self.entries.values())}, option=orjson.OPT_INDENT_2
-                )
+                lists = {
+                    "files": [*self.entries.values()],
+                    "missing": [*map(list, self.missing.values())],
+                }
+                data = orjson.dumps(content | lists, option=orjson.OPT_INDENT_2)
                 async with drafting(self.folder / NAME) as draft:
                     await draft.run(partial(draft.file.write, data))
                 self._saved_at = time.monotonic()

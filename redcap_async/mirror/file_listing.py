@@ -17,6 +17,7 @@ from redcap_async.transport.tasks import task_group
 
 T = TypeVar("T")
 WITHHELD = "This token may not see this field. Ask for full export rights to its instrument."
+GONE = "The server no longer has it, or the token that downloaded it last could not see its record."
 
 
 class Spot(NamedTuple):

@@ -40,12 +40,12 @@ async def upload_files(
 ) -> AttachmentReport:
     meter = Meter(progress)
     api = meter.watch(api)
-    wanted, recall = await wanted_from(source), Recall(api)
+    (wanted, report), recall = await wanted_from(source), Recall(api)
     dictionary, design = await read_fields(recall), await read_design(recall, in_full=True)
     wanted = [replace(own, spot=_with_event(own.spot, design)) for own in wanted]
     before = await _holdings(api, dictionary, wanted)
     await to_thread.run_sync(_check, wanted, design, dictionary, before)
-    report, sent, waiting = AttachmentReport(), list[Wanted](), list[Wanted]()
+    sent, waiting = list[Wanted](), list[Wanted]()
     held = {spot.key: document for spot, document in before.documents.items()}
     kinds = {
         row["field_name"]: row.get("text_validation_type_or_show_slider_number")

@@ -28,6 +28,10 @@ class Moment:
     local: datetime | None
     """None where the server's clock cannot be read."""
 
+    def is_well_before(self, other: "Moment") -> bool:
+        """A clock that was set back stamps new changes with old times."""
+        return self.utc < other.utc - timedelta(minutes=1)
+
     def start_of_changes(self, now: "Moment") -> datetime:
         """A time on the server's clock that is before every change since this moment."""
         if not self.local or not now.local:

@@ -30,6 +30,7 @@ from redcap_async.mirror.sync_state import (
     write_state,
 )
 from redcap_async.mirror.synced_tables import SyncedTables
+from redcap_async.mirror.table_shapes import are_all_there
 from redcap_async.reports import SyncReport
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, reading
@@ -64,12 +65,15 @@ class _Sync:
                 f"This database belongs to project {old.project_id} at {old.server}. Sync to "
                 "another one. If that server has moved, correct its address in _redcap_sync."
             )
+        is_intact = await self._database.run(partial(are_all_there, ours=old.tables if old else ()))
+        self._is_redesigned = not old or old.design != new.design
         self._known = await self._database.run(read_known) if old else {}
         self._export = export = await self._listed()
         if export.listing is None:
             warn("This token's record ids are hashed, so every sync loads all records again.")
         tables, is_full = None, False
-        if old and old.design == new.design and not self._is_forced and export.listing is not None:
+        may_update = is_intact and not (self._is_redesigned or self._is_forced)
+        if old and may_update and export.listing is not None and not new.at.is_well_before(old.at):
             tables = await self._update(old, new)
         if not tables:
             tables, is_full = await self._reload(), True
@@ -130,10 +134,11 @@ class _Sync:
 
     def _check_loss(self, lost: int) -> None:
         if lost > max(10, len(self._known) / 5) and not self._is_forced:
+            narrowed = " or the selection narrowed" * self._is_redesigned
             raise InputError(
-                f"{lost:,} of the database's {len(self._known):,} records are no longer in the "
-                "project, so nothing was changed. The token may have been moved into a data access "
-                "group. If they really are gone, pass full=True."
+                f"{lost:,} of the database's {len(self._known):,} records are no longer listed, so "
+                "nothing was changed. The token may have been moved into a data access group"
+                f"{narrowed}. If they should go, pass full=True."
             )
 
     async def _update(self, old: State, new: State) -> SyncedTables | None:

@@ -1,6 +1,7 @@
 """Makes the instruments' tables, or changes them in place so that users' views and grants stay."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,10 +26,49 @@ _TYPES: dict[Kind, Any] = {
     "time": sa.Time(),
     "duration": sa.Interval().with_variant(sa.BigInteger(), "sqlite"),
 }
+_CONSTRAINTS = """
+    SELECT relname, (SELECT string_agg(conname, ' ') FROM pg_constraint WHERE conrelid = t.oid)
+    FROM pg_class t WHERE relkind = 'r' AND pg_table_is_visible(oid)
+"""
+_EAGER_FOREIGN_KEYS = """
+    SELECT conname, relname FROM pg_constraint JOIN pg_class t ON t.oid = confrelid
+    WHERE pg_table_is_visible(t.oid) AND (confdeltype != 'a' OR NOT condeferred)
+"""
 
 
 def quoted(db: sa.Connection, name: str) -> str:
     return db.dialect.identifier_preparer.quote_identifier(name)
+
+
+def are_all_there(db: sa.Connection, ours: Sequence[str]) -> bool:
+    """Refuses to go on where writing to those tables would change one of the user's."""
+    if db.dialect.name == "sqlite":
+        query = "SELECT lower(name), sql FROM sqlite_master WHERE type = 'table'"
+        keys = {row[0]: row[1] for row in db.exec_driver_sql(query)}
+    else:
+        keys = {name: own or "" for name, own in db.exec_driver_sql(_CONSTRAINTS)}
+        for key, table in db.exec_driver_sql(_EAGER_FOREIGN_KEYS):
+            if table in (*ours, *OWN.tables):
+                raise InputError(
+                    f"Your foreign key {key!r} refers to {table!r}, whose rows a sync deletes and "
+                    "writes again. Drop it, or make it NO ACTION DEFERRABLE INITIALLY DEFERRED."
+                )
+        for name in set(ours) - keys.keys():
+            if renamed := [other for other, own in keys.items() if _key_name(name) in own]:
+                raise InputError(
+                    f"The table {name!r} was renamed to {renamed[0]!r}. Rename it back or, to keep "
+                    f"it as your own, drop its constraint {_key_name(name)}."
+                )
+    if foreign := [name for name in ours if name in keys and _key_name(name) not in keys[name]]:
+        raise _not_ours(foreign[0])
+    return keys.keys() >= set(ours)
+
+
+def _not_ours(name: str) -> InputError:
+    return InputError(
+        f"The database already has a table or view {name!r} that no sync made, and it "
+        "was left alone. Rename it, or sync to another database or schema."
+    )
 
 
 def empty_tables(
@@ -39,10 +79,7 @@ def empty_tables(
     present = {name.lower() for name in (*inspector.get_table_names(), *inspector.get_view_names())}
     needed = [*(part.name for part in parts), *(OWN.tables if ours is None else ())]
     if foreign := sorted(present.intersection(needed).difference(ours or ())):
-        raise InputError(
-            f"The database already has a table or view {foreign[0]!r} that no sync made, and it "
-            "was left alone. Rename it, or sync to another database or schema."
-        )
+        raise _not_ours(foreign[0])
     OWN.create_all(db)
     kept = []
     for name in (*OWN.tables, *present.intersection(ours or ())):
@@ -86,9 +123,15 @@ def _stored_shape(db: sa.Connection, name: str) -> dict[str, str]:
 def _make_again(db: sa.Connection, table: sa.Table) -> None:
     """SQLite's views name a table only as text, so they outlive it. Indexes and triggers do not."""
     query = (
-        "SELECT name, sql FROM sqlite_master WHERE tbl_name = ? AND type != 'table' AND sql != ''"
+        "SELECT name, sql FROM sqlite_master WHERE tbl_name = ? COLLATE NOCASE "
+        "AND type != 'table' AND sql != ''"
     )
     extras = db.exec_driver_sql(query, (table.name,)).all()
+    views = db.exec_driver_sql("SELECT name, sql FROM sqlite_master WHERE type = 'view'").all()
+    gone = _stored_shape(db, table.name).keys() - table.columns.keys()
+    for name, statement in views:
+        if table.name in (words := set(re.findall(r"\w+", statement.lower()))) and gone & words:
+            warn(f"Your view {name!r} uses {min(gone & words)}, which is gone. Change the view.")
     table.drop(db)
     table.create(db)
     for name, statement in extras:

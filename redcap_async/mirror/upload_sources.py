@@ -15,8 +15,10 @@ from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.formats.base import EVENT, INSTANCE
 from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.mirror.file_index import NAME, FileIndex, facts_of
-from redcap_async.mirror.file_listing import Spot
+from redcap_async.mirror.file_listing import GONE, Spot
+from redcap_async.reports import AttachmentReport
 
+_MISSING = "The download did not get it. Finish the download first, with a token that sees it."
 _ALIASES = {EVENT: "event", INSTANCE: "repeat_instance", "instance": "repeat_instance"}
 _COLUMNS = ("record", "event", "field", "repeat_instance", "path")
 
@@ -38,26 +40,33 @@ class Wanted:
         return None
 
 
-async def wanted_from(source: RecordSource) -> list[Wanted]:
+async def wanted_from(source: RecordSource) -> tuple[list[Wanted], AttachmentReport]:
+    """The report has what an index names but cannot give."""
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         return await to_thread.run_sync(_from_index, Path(source))
     rows = Source(source)
     rows.expect(Guide(("record",), has_footnotes=False))
     base = rows.file.path.parent if rows.file else Path()
-    return [_from_row(number, row, base) for number, row in await rows.all_rows()]
+    return [
+        _from_row(number, row, base) for number, row in await rows.all_rows()
+    ], AttachmentReport()
 
 
-def _from_index(folder: Path) -> list[Wanted]:
+def _from_index(folder: Path) -> tuple[list[Wanted], AttachmentReport]:
     if (index := FileIndex(folder)).owner is None:
         raise InputError(
             f"{folder} has no {NAME}. Give a folder that download_attachments made, or a "
             "spreadsheet with the columns record, field and path."
         )
+    report = AttachmentReport(
+        skipped=[e.spot.item(reason=GONE) for e in index.entries.values() if e.gone],
+        failed=[spot.item(reason=_MISSING) for spot in index.missing.values()],
+    )
     return [
         Wanted(entry.spot, index.inside(entry.path), entry.name, (entry.size, entry.sha256))
-        for entry in index.entries.values()
-        if not entry.gone
-    ]
+        for key, entry in index.entries.items()
+        if not entry.gone and key not in index.missing
+    ], report
 
 
 def _from_row(number: int, row: Any, base: Path) -> Wanted:

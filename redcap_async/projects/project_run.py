@@ -27,6 +27,7 @@ from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.mirror.file_downloads import download_files
+from redcap_async.mirror.file_index import FileIndex
 from redcap_async.mirror.file_listing import file_fields
 from redcap_async.projects import manifest
 from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
@@ -219,6 +220,10 @@ class _Run:
             return None
         for file, key in ((path, "sha256"), (dictionary, "dictionary_sha256")):
             if await to_thread.run_sync(manifest.sha256_of, file) != earlier[key]:
+                return None
+        if self._attachments:
+            index = await to_thread.run_sync(FileIndex, self._folder / about["attachments"])
+            if not await to_thread.run_sync(index.is_whole):
                 return None
         return Download(path=path, records=earlier["records"], rows=earlier["rows"])
 

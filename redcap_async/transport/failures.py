@@ -190,9 +190,10 @@ def _refusal(status: int, message: str, sent: Sent) -> RedcapError:
         )
     no_right = _NO_RIGHT.search(message)
     if status == 403 or (no_right and says(message, no_right[1] or no_right[0], sent)):
-        return PermissionDeniedError(
-            f"{message.rstrip('.')}. Ask the project's owner for that right.", status=status
-        )
+        cure = "Ask the project's owner for that right."
+        if "report_id" in message:
+            cure = "Check the report's number, and that this user may see it."
+        return PermissionDeniedError(f"{message.rstrip('.')}. {cure}", status=status)
     if not message:
         return TooLargeError(
             "REDCap sent an empty error, as it does when a request is too large.", status=status

@@ -178,7 +178,12 @@ async def test_a_withheld_field_and_one_failure_stop_nothing_else(
     report = await failure_of(limited.download_attachments(tmp_path))
     assert [(a.record, a.field) for a in report.failed] == [("", "ecg"), ("2", "consent_form")]
     report = await failure_of(limited.upload_attachments(tmp_path))
-    assert ([a.field for a in report.failed], len(report.skipped)) == (["ecg"], 2)
+    assert {(a.record, a.field) for a in report.failed} == {
+        ("", "ecg"),
+        ("1", "ecg"),
+        ("2", "consent_form"),
+    }
+    assert len(report.skipped) == 2
 
 
 @pytest.mark.parametrize(
@@ -248,3 +253,45 @@ async def test_a_stored_version_1_index_opens(sandbox, tmp_path):
     assert len((await redcap.download_attachments(folder)).skipped) == 1
     with pytest.raises(ra.InputError, match="another project"):
         await redcap.with_token(sandbox.add_project()).download_attachments(folder)
+
+
+async def test_an_unfinished_download_is_not_uploaded_as_if_whole(redcap, three, tmp_path):
+    await redcap.download_attachments(tmp_path)
+    await redcap.import_file("1", "consent_form", "scan.pdf", b"newer", **HERE)
+    await redcap.delete_file("2", "consent_form", **HERE)
+
+    def give_up(_):
+        if json.loads((tmp_path / "index.json").read_bytes())["missing"]:
+            raise KeyError
+
+    with pytest.raises(KeyError):
+        await redcap.download_attachments(tmp_path, progress=give_up)
+    with pytest.raises(ra.AttachmentsIncompleteError) as caught:
+        await redcap.upload_attachments(tmp_path, overwrite=True)
+    report = caught.value.report
+    outcomes = report.failed, report.skipped, report.saved
+    assert [[item.record for item in items] for items in outcomes] == [["1"], ["2"], ["3"]]
+
+
+async def test_an_old_copy_is_found_again_after_a_kill(redcap, three, tmp_path):
+    await redcap.download_attachments(tmp_path)
+    before = (tmp_path / "index.json").read_bytes()
+    await redcap.import_file("1", "consent_form", "scan.pdf", b"newer", **HERE)
+    await redcap.download_attachments(tmp_path)
+    (tmp_path / "index.json").write_bytes(before)
+    await redcap.download_attachments(tmp_path)
+    files = json.loads((tmp_path / "index.json").read_bytes())["files"]
+    (old,) = [copy for entry in files for copy in entry["replaced"]]
+    assert (tmp_path / old["path"]).read_bytes() == b"1"
+
+
+async def test_a_resumed_export_restores_damaged_files(redcap, three, tmp_path):
+    await ra.export_projects({"p": redcap}, tmp_path, attachments=True)
+    (damaged := min(tmp_path.rglob("scan.pdf"))).write_bytes(b"?")
+    await ra.export_projects({"p": redcap}, tmp_path, attachments=True, resume=True)
+    assert damaged.read_bytes() == b"1"
+
+
+async def test_a_mistyped_record_is_not_taken_for_one_without_files(redcap, three, tmp_path):
+    with pytest.warns(ra.RedcapWarning, match="not in the project"):
+        await redcap.download_attachments(tmp_path, records=["999"])

@@ -340,3 +340,34 @@ async def test_many_projects_each_get_a_database_and_their_files(sandbox, tmp_pa
     assert (tmp_path / "a.files/1/baseline_arm_1/consent_form/a.pdf").read_bytes() == b"x"
     with pytest.raises(ra.InputError, match="only forms, fields and events"):
         await ra.export_projects({"a": redcap}, tmp_path, format="sqlite", records=1)
+
+
+async def test_a_table_that_was_dropped_returns_and_one_in_its_place_is_left(redcap, database):
+    await redcap.import_records(people(3))
+    await redcap.sync_records(database)
+    query(database, "DROP TABLE vitals")
+    assert (await redcap.sync_records(database)).full
+    query(database, "DROP TABLE vitals")
+    query(database, "CREATE TABLE vitals AS SELECT 'mine' AS study_id")
+    with pytest.raises(ra.InputError, match="no sync made"):
+        await redcap.sync_records(database, full=True)
+    assert query(database, "SELECT * FROM vitals") == [("mine",)]
+
+
+async def test_a_sync_never_cascades_into_a_table_of_the_user(sandbox, database):
+    redcap = sandbox.connect(await classic_project(sandbox, field("note")))
+    await redcap.import_records([{"record_id": "1", "note": "a"}])
+    await redcap.sync_records(database)
+    ((form,),) = query(database, "SELECT DISTINCT instrument FROM _redcap_fields")
+    query(database, f'CREATE TABLE mine (id text REFERENCES "{form}" ON DELETE CASCADE)')
+    query(database, "INSERT INTO mine VALUES ('1')")
+    with suppress(ra.InputError):
+        await redcap.sync_records(database, full=True)
+    assert query(database, "SELECT * FROM mine") == [("1",)]
+
+
+async def test_a_clock_that_was_set_back_reloads(redcap, sandbox, database):
+    sandbox.advance_clock(DAY)
+    await redcap.sync_records(database)
+    sandbox.advance_clock(-DAY)
+    assert (await redcap.sync_records(database)).full
