@@ -7,7 +7,7 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import bench, chart, column_tables, service_tables, tables
+from benchmarks import bench, change_tables, chart, column_tables, service_tables, tables
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -35,6 +35,7 @@ def main():
             "columns": column_tables.columns(running),
             "network": column_tables.network(running),
             "services": service_tables.services(running),
+            "changes": change_tables.changes(running),
             "others": tables.others(running),
         }
         wall_times = tables.wall_times(running)

@@ -34,7 +34,8 @@ class Job:
         self.result = {}
         self._watch_lag = watch_lag
         self._lags = []
-        self._lines = (self.folder / f"{columns}.jsonl").read_bytes().splitlines()
+        if columns != study.FILES_ONLY:
+            self._lines = (self.folder / f"{columns}.jsonl").read_bytes().splitlines()
 
     def token_for(self, records):
         return server.token(records, self.columns, *self._speed)
@@ -60,7 +61,7 @@ class Job:
         yield
         self.result |= {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
         self.result["memory"] = megabytes("VmHWM") - idle
-        self.result |= self.ask("traffic").json()
+        self.result |= {"files": 0} | self.ask("traffic").json()
 
     def ours(self, work):
         """With default settings, from making the session to closing it."""

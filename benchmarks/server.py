@@ -13,6 +13,7 @@ import io
 import re
 import sys
 from collections import Counter
+from datetime import datetime
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote_to_bytes
 
@@ -64,6 +65,7 @@ class Replay:
         self._workers = asyncio.Semaphore(WORKERS)
         self._received = []
         self._upload = ""
+        self._edited = range(0)
         self._up, self._down = Link(), Link()
         self._traffic = Counter()
 
@@ -80,7 +82,9 @@ class Replay:
 
     def as_csv(self, ids, columns):
         header, lines = self.csv_lines(columns)
-        return header + b"".join([b"%d%s" % (n, lines[(n - 1) % len(lines)]) for n in ids])
+        return header + b"".join(
+            [b"%d%s" % (n, lines[(n - (n not in self._edited)) % len(lines)]) for n in ids]
+        )
 
     @functools.cache  # noqa: B019
     def whole(self, records, columns, kind):
@@ -94,6 +98,18 @@ class Replay:
         """The body, and how many records' worth of work it is."""
         records, columns, *_ = settings_of(form)
         repeats = not records  # the project that starts empty has a repeating instrument
+        if columns == study.FILES_ONLY and form["content"] in ("metadata", "record", "file"):
+            return of_files(form, records), 0
+        if form["content"] in (
+            "edit",
+            "undo",
+        ):  # one record in a hundred gets the next one's values
+            self._edited = range(100, records * (form["content"] == "edit") + 1, 100)
+            return b"", 0
+        if form["content"] == "project_xml":
+            return f'<ODM CreationDateTime="{datetime.now():%Y-%m-%dT%H:%M:%S}"></ODM>'.encode(), 0
+        if form["content"] == "dag":
+            return b"[]", 0
         if form["content"] == "metadata":
             return orjson.dumps(study.metadata(columns) + [study.DOSE] * repeats), 0
         if form["content"] == "project":
@@ -122,6 +138,8 @@ class Replay:
                 return self.as_csv(ids, columns), len(ids)
             lines = self.lines(columns)
             return b"[%s]" % b",".join(study.renumbered(lines, n) for n in ids), len(ids)
+        if "dateRangeBegin" in form:
+            return orjson.dumps([{"record_id": str(n)} for n in self._edited]), records / columns
         if "fields[0]" in form and "fields[1]" not in form:
             return self.whole(records, columns, "ids"), records / columns
         return self.whole(records, columns, form["format"]), records
@@ -149,7 +167,7 @@ class Replay:
             self._upload = await hash_upload(reader, size)
             return await send(writer, [], 0)
         form = form_of(await reader.readexactly(size))
-        if form["content"] == "file":
+        if form["content"] == "file" and list(settings_of(form))[1] != study.FILES_ONLY:
             kind = 'application/octet-stream; name="scan.bin"'
             return await send(writer, large.attachment_blocks(), large.ATTACHMENT_SIZE, kind)
         if form["content"] == "traffic":
@@ -163,8 +181,25 @@ class Replay:
             seconds = work * microseconds / 1e6
             await asyncio.sleep(max(0, start + seconds - asyncio.get_running_loop().time()))
         self._traffic.update(requests=1, megabytes=(size + len(body)) / 1e6)
+        self._traffic.update(batches=int("records[0]" in form))
         await self._down.carry(len(body), round_trip)
+        if form["content"] == "file":
+            self._traffic.update(files=1)
+            return await send(writer, [body], len(body), 'application/pdf; name="scan.pdf"')
         return await send(writer, [body], len(body))
+
+
+def of_files(form, records):
+    if form["content"] != "record":
+        is_file = form["content"] == "file"
+        return study.scan(form["record"]) if is_file else orjson.dumps(study.FILE_FIELDS)
+    ids = [value for name, value in form.items() if name.startswith("records[")]
+    ids = ids or [str(n + 1) for n in range(records)]
+    if form.get("type") == "eav":
+        cells = ((n, name) for n in ids for name in ("record_id", "scan"))
+        return orjson.dumps([{"record": n, "field_name": name, "value": n} for n, name in cells])
+    scans = {"scan": "scan.pdf"} if "scan" in form.values() else {}
+    return orjson.dumps([{"record_id": n, **scans} for n in ids])
 
 
 def rows_in(kind, data):

@@ -20,6 +20,16 @@ KINDS = [
 
 
 DOSE = {"field_name": "dose", "form_name": "doses", "field_type": "text"}
+# A project with this many columns has nothing but a file in each record.
+FILES_ONLY = 1
+FILE_FIELDS = [
+    {"field_name": name, "form_name": "data", "field_type": kind}
+    for name, kind in (("record_id", "text"), ("scan", "file"))
+]
+
+
+def scan(record):
+    return random.Random(int(record)).randbytes(50_000)
 
 
 def metadata(columns):
