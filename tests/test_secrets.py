@@ -105,6 +105,13 @@ async def test_no_error_path_leaks(sandbox, token, redcap, tmp_path, caplog, mon
         await watch(client.import_records(tmp_path / "bad.csv"))
         await watch(client.import_records(tmp_path / "bad.xml"))
         await watch(client.download_records(tmp_path / "no" / "a.csv"))
+        await watch(client.upload_attachments([{"record": ID, "field": "ecg", "path": VALUE}]))
+        await client.import_file(f"{ID}-0", "consent_form", VALUE, b"x", event="baseline_arm_1")
+
+        async def no_files(form, send):
+            return httpx.Response(500) if form["content"] == "file" else None
+
+        await watch(tapped(sandbox, token, no_files)[0].download_attachments(tmp_path / "files"))
         sandbox.faults = Faults(max_cells=1)
         await watch(ra.export_projects({"a": client}, tmp_path / "out"))
         secrets = [token, *await openclinica_paths(watch)]

@@ -244,6 +244,7 @@ async def test_import_records(mocked, respx_mock):
     replies = {
         "metadata": [field("id"), field("a")],
         "project": {"record_autonumbering_enabled": 1},
+        "repeatingFormsEvents": [],
     }
     replies |= {"generateNextRecordName": "323", "record": ["323,10"]}
     route = respx_mock.post(URL).mock(
