@@ -1,4 +1,4 @@
-"""Runs redcap-async and PyCap side by side. It needs Linux, and about 25 minutes."""
+"""Runs redcap-async and PyCap side by side. It needs Linux, and about an hour."""
 
 import argparse
 import os

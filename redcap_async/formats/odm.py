@@ -115,6 +115,7 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         self._form: Attributes = {}
         self._latest: Attributes = {}
         self._item_text = ""
+        self._looked_at: list[tuple[Attributes, Attributes, bool]] = [({}, {}, False)] * len(LEVELS)
         self._group_as_form: Attributes = {}
         self._has_removals = False
         self._section = ""
@@ -135,7 +136,8 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         if self._latest is self._item:  # its first child
             self._item_text = self._collected_text()
         self._latest = attributes
-        self._has_removals |= attributes.get("TransactionType") == "Remove"
+        if "TransactionType" in attributes:
+            self._has_removals |= attributes["TransactionType"] == "Remove"
         if ":" in name:
             name = local(name)
         if self._depth == 1:
@@ -225,7 +227,10 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         self._parents, self._place = (*self._parents[:3], form, group), None
 
     def _here(self) -> _Place:
-        study, subject, event, form, group = named = list(map(_named, self._parents))
+        for level, attributes in enumerate(self._parents):
+            if self._looked_at[level][0] is not attributes:  # mostly, only the group is new
+                self._looked_at[level] = attributes, (own := _named(attributes)), is_removed(own)
+        _, (study, subject, event, form, group), removed = zip(*self._looked_at, strict=True)
         self._place = _Place(
             subject.get("SubjectKey", ""),
             event.get("StudyEventOID", ""),
@@ -236,7 +241,7 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
             group.get("ItemGroupRepeatKey", group.get("ItemGroupDataSeq")),
             study.get("StudyOID", ""),
             subject.get("StudySubjectID"),
-            any(map(is_removed, named)),
+            any(removed),
             event.get("StartDate"),
             form.get("WorkflowStatus") or form.get("Status"),
             form.get("FormLayoutOID"),
@@ -303,6 +308,8 @@ def check_root(name: str) -> None:
 
 def _named(attributes: Attributes) -> Attributes:
     """By local name. OpenClinica's own meaning of a name comes before another vendor's."""
+    if ":" not in "".join(attributes):
+        return attributes
     own = {local(n): value for n, value in attributes.items() if n.startswith("OpenClinica:")}
     return by_local_name(attributes) | own
 
