@@ -6,7 +6,8 @@ from redcap_async.imports.import_request import ImportRequest
 from redcap_async.imports.write_order import Writer
 from tests import chaos
 
-SEEDS = range(60)
+# In the last, a record is renamed just before a small read.
+SEEDS = [*range(60), 2184]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

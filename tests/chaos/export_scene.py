@@ -113,7 +113,9 @@ class _Export:
         def change():
             if how == "rename":
                 world.rename(record, name)
-                self._renames.append((record, name, call.network.counts["fetch"] > 0))
+                # A small read fetches with no list, and cannot know of an id that has gone.
+                counts = call.network.counts
+                self._renames.append((record, name, bool(counts["list"] and counts["fetch"])))
             elif how == "delete_event":
                 world.delete_event()
             elif how != "add_row" or len(world.project.events) != 2:
