@@ -1,5 +1,6 @@
 """Checks on arguments that many calls share."""
 
+import os
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date, datetime, time
@@ -12,6 +13,7 @@ from redcap_async.errors import InputError
 T = TypeVar("T")
 Name = str | int
 Names = Name | Iterable[Name]
+StrPath = str | os.PathLike[str]
 Moment = datetime | date | str
 
 

@@ -26,7 +26,6 @@ RedcapError
 └── JobIncompleteError
 """
 
-import importlib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -228,22 +227,16 @@ def some(items: Sequence[object], most: int = 10) -> str:
     )
 
 
-def has_arrow() -> bool:
-    """Whether pyarrow loads, and is new enough. The first call blocks for a while."""
-    try:
-        for part in ("compute", "csv", "parquet"):
-            importlib.import_module(f"pyarrow.{part}")
-        return int(importlib.import_module("pyarrow").__version__.partition(".")[0]) >= 18
-    except ImportError:
-        return False
-
-
 @contextmanager
-def needs_extra(extra: str) -> Iterator[None]:
-    """Wrap the imports of an optional dependency."""
+def storage_errors(what: object) -> Iterator[None]:
     try:
         yield
-    except ModuleNotFoundError as error:
-        raise MissingExtraError(
-            f'This needs {error.name}. Install it with: pip install "redcap-async[{extra}]"'
-        ) from None
+    except StorageError:
+        raise
+    except OSError as error:
+        failure = StorageError(
+            f"{what} could not be written: {error.strerror or error}. "
+            "Check that the folder exists, is writable and has room."
+        )
+        failure.errno = error.errno
+        raise failure from error

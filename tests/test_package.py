@@ -20,8 +20,9 @@ LAYERS = [
     *("cli", "pytest_plugin", "testing", "__init__", "projects", "client", "endpoints"),
     *("openclinica", "mirror", "imports", "exports", "bulk", "files", "transport", "arguments"),
     *("triggers", "dictionary", "formats"),
-    *("types", "errors", "reports"),
+    *("types", "extras", "errors", "reports"),
 ]
+SANDBOX_MAY_USE = ("testing", "client", "openclinica", "errors", "extras", "types")
 EXTRAS = ["typer", "rich", "pyarrow", "python_calamine", "xlsxwriter", "starlette", "uvicorn"]
 EXTRAS += ["openpyxl", "xlrd", "redis", "opentelemetry", "sqlalchemy"]
 
@@ -107,7 +108,7 @@ def test_imports_point_down():
             if top == "redcap_async":
                 assert LAYERS.index(target) >= LAYERS.index(layer), f"{path.name} imports {module}"
                 if layer == "testing":
-                    assert target in ("testing", "client", "openclinica", "errors", "types"), path
+                    assert target in SANDBOX_MAY_USE, path
             if layer in ("dictionary", "formats"):
                 assert top not in ("anyio", "httpx", "os", "pathlib", "tempfile"), path
 

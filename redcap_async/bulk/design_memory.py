@@ -12,6 +12,7 @@ import anyio
 
 from redcap_async.errors import InputError, RedcapError
 from redcap_async.transport.api import Api, is_refusal, reading
+from redcap_async.transport.channel import CLOSED
 from redcap_async.transport.tasks import Task
 
 T = TypeVar("T")
@@ -108,7 +109,7 @@ class Recall:
             if shared.task and not shared.waiters:
                 await shared.task.stop()
         if not shared.done.is_set():
-            raise InputError("The session is closed. Make calls inside its `async with` block.")
+            raise InputError(CLOSED)
         return shared
 
 

@@ -9,7 +9,7 @@ from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.scheduler import gather
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary, parse_choices
-from redcap_async.formats.base import DAG, EVENT, INSTRUMENT
+from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT
 from redcap_async.formats.odm_rows import Repeating
 from redcap_async.transport.api import Api, reading, unless_refused
 
@@ -32,9 +32,9 @@ async def read_design(recall: Recall, *, in_full: bool) -> Design:
     """Most tokens lack some rights, and some cannot export at all. What is refused is None."""
     metadata, given = await _replies(recall, "metadata", "project")
     info = given or {}
-    longitudinal = _flag(info, "is_longitudinal")
+    longitudinal = setting(info, "is_longitudinal")
     in_full = in_full and metadata is not None
-    repeats = _flag(info, "has_repeating_instruments_or_events") is not False
+    repeats = setting(info, "has_repeating_instruments_or_events") is not False
     names, events, mapping, repeating = await _replies(
         recall,
         in_full and _has_checkbox(metadata) and "exportFieldNames",
@@ -45,7 +45,7 @@ async def read_design(recall: Recall, *, in_full: bool) -> Design:
     return Design(
         dictionary=None if metadata is None else _dictionary(recall, metadata, given, names),
         project_id=str(info["project_id"]) if "project_id" in info else None,
-        auto_numbering=_flag(info, "record_autonumbering_enabled"),
+        auto_numbering=setting(info, "record_autonumbering_enabled"),
         unique_field=str(info.get("secondary_unique_field") or ""),
         longitudinal=longitudinal,
         event_forms=_event_forms(events, mapping),
@@ -54,7 +54,7 @@ async def read_design(recall: Recall, *, in_full: bool) -> Design:
 
 
 async def is_longitudinal(api: Api) -> bool | None:
-    return _flag(await unless_refused(Recall(api).get("project")) or {}, "is_longitudinal")
+    return setting(await unless_refused(Recall(api).get("project")) or {}, "is_longitudinal")
 
 
 async def events_by_form(api: Api) -> dict[str, list[str]] | None:
@@ -107,7 +107,8 @@ def _repeating(rows: list[Any] | None, longitudinal: bool | None) -> Repeating |
     }
 
 
-def _flag(info: Mapping[str, Any], name: str) -> bool | None:
+def setting(info: Mapping[str, Any], name: str) -> bool | None:
+    """A yes or no of the project's information. None where the server does not say."""
     return str(info[name]) in ("1", "True") if name in info else None
 
 

@@ -18,6 +18,7 @@ from redcap_async.errors import AuthenticationError, BannedError, InputError
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, Call
 from redcap_async.transport.attempt_failure import Cause, Failure
+from redcap_async.transport.channel import CLOSED
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.tasks import Task
 
@@ -26,7 +27,6 @@ Result = TypeVar("Result")
 # A small batch, which is also the most that a merged request holds.
 MOST_RECORDS = 100
 MOST_CELLS = 20_000
-_CLOSED = "The session is closed. Make calls inside its `async with` block."
 
 
 class Carrier(Protocol[Item, Result]):
@@ -144,7 +144,7 @@ class _Line(Generic[Item, Result]):
             self._carrier.leaving(items())
             return call
 
-        outcome: Any = Failure(InputError(_CLOSED), Cause.FATAL, may_have_acted=True, wait=0.0)
+        outcome: Any = Failure(InputError(CLOSED), Cause.FATAL, may_have_acted=True, wait=0.0)
         try:
             if self._next is trip:
                 first = self._waiting[0]

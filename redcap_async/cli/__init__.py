@@ -1,8 +1,13 @@
-"""The redcap-async command. Its flags are public, and its modules are not."""
+"""The redcap-async command. Its flags are public, and its modules are not.
+
+`app` names the commands, each in its own module. One reads its flags (`options`), and gives its
+work to `running`, which ends in an exit code. All that is printed goes through `terminal`.
+"""
 
 import sys
 
-from redcap_async.errors import MissingExtraError, needs_extra
+from redcap_async.errors import MissingExtraError
+from redcap_async.extras import needs_extra
 
 
 def main() -> None:

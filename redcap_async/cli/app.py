@@ -10,7 +10,7 @@ from redcap_async.cli import (
     check,
     demo,
     export,
-    load,
+    importing,
     openclinica,
     project_parts,
     projects,
@@ -50,13 +50,13 @@ files.command("upload")(attachments.upload)
 
 studies = typer.Typer(help="Export or import an OpenClinica study.", no_args_is_help=True)
 studies.command("export")(openclinica.export)
-studies.command("import")(openclinica.load)
+studies.command("import")(openclinica.import_data)
 
 app.add_typer(files, name="files")
 app.add_typer(studies, name="openclinica")
 app.command("check")(check.check)
 app.command("export")(export.export)
-app.command("import")(load.load)
+app.command("import")(importing.import_file)
 app.command("sync")(sync.sync)
 app.command("dictionary")(project_parts.dictionary)
 app.command("project-xml")(project_parts.project_xml)

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from redcap_async import AttachmentReport, AttachmentsIncompleteError, InputError
 from redcap_async.cli import terminal
+from redcap_async.cli.flag_names import in_flags
 from redcap_async.cli.options import (
     Connection,
     Events,
@@ -20,7 +21,7 @@ from redcap_async.cli.options import (
     split_names,
     with_groups,
 )
-from redcap_async.cli.running import Code, in_flags, run
+from redcap_async.cli.running import Code, run
 
 _SHOWN = 10
 _AGAIN = "Run the same command again to finish."

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from redcap_async import AsyncRedcap, Progress
+from redcap_async.bulk.design_reading import setting
 from redcap_async.cli import terminal
 from redcap_async.cli.deep_check import deep_check
 from redcap_async.cli.options import Connection, Json, TokenFile, with_groups
@@ -38,7 +39,7 @@ def check(
             info = await _despite_a_ban(redcap)
             version, fields = await redcap.export_version(), await redcap.export_metadata()
             records = await _count_records(redcap, fields[0]["field_name"])
-            is_longitudinal = str(info.get("is_longitudinal")) == "1"
+            is_longitudinal = setting(info, "is_longitudinal")
             events = await unless_refused(redcap.export_events()) if is_longitudinal else []
         names = {
             "forms": list(dict.fromkeys(field["form_name"] for field in fields)),

@@ -22,7 +22,7 @@ from redcap_async.formats.base import Parser, Row
 from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Call
-from redcap_async.transport.retry import cause_of
+from redcap_async.transport.log_lines import cause_of
 
 MOST_RECORDS = 200
 _BATCHES = 8

@@ -16,7 +16,7 @@ from redcap_async.cli.options import (
     Connection,
     EscapeFormulas,
     Json,
-    Selection,
+    SelectionFlags,
     TokenFile,
     with_groups,
 )
@@ -29,7 +29,7 @@ _HELP = ".csv, .json, .jsonl, .xml, .parquet or .xlsx. A dash writes CSV to stan
 def export(
     file: Annotated[str, Argument(help=_HELP)],
     *,
-    selection: Selection,
+    selection: SelectionFlags,
     connection: Connection,
     escape_formulas: EscapeFormulas = False,
     token_file: TokenFile = None,

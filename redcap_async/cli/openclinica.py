@@ -14,12 +14,12 @@ from redcap_async import AsyncOpenClinica, InputError
 from redcap_async.cli import terminal
 from redcap_async.cli.options import EscapeFormulas, Json
 from redcap_async.cli.running import Code, run
+from redcap_async.errors import storage_errors
 from redcap_async.files.writers.atomic import drafting
 from redcap_async.files.writers.row_files import write_rows
 from redcap_async.formats.odm_grids import Grid
 from redcap_async.formats.odm_metadata import OdmMetadata
 from redcap_async.openclinica.clinical import ReadOptions
-from redcap_async.transport.reply import storage_errors
 
 _SHOWN = 20
 _FAILURE_COLUMNS = ("ParticipantID", "StudyEventOID", "FormOID", "ItemOID", "Message")
@@ -73,7 +73,7 @@ def export(
     run(work, interrupted=lambda: "Some tables may be old. Run it again.", as_json=as_json)
 
 
-def load(
+def import_data(
     file: Annotated[Path, Argument(help="A CDISC ODM .xml file.")],
     *,
     study: Annotated[str | None, Option(help="An OID in place of the file's own.")] = None,

@@ -82,7 +82,7 @@ class Connection:
 
 
 @dataclass(frozen=True)
-class Selection:
+class SelectionFlags:
     records: Records = None
     fields: Fields = None
     forms: Forms = None
@@ -132,9 +132,9 @@ def split_names(values: list[str] | None) -> list[str] | None:
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows typer a Connection's or a Selection's fields as the command's own flags."""
+    """Shows typer a Connection's or a SelectionFlags's fields as the command's own flags."""
     own = inspect.signature(command).parameters.values()
-    groups = {p.name: p.annotation for p in own if p.annotation in (Connection, Selection)}
+    groups = {p.name: p.annotation for p in own if p.annotation in (Connection, SelectionFlags)}
     flat = [p for p in own if p.name not in groups]
     for group in groups.values():
         flat += [

@@ -12,17 +12,9 @@ from redcap_async.cli import terminal
 from redcap_async.cli.export import print_file
 from redcap_async.cli.options import Connection, EscapeFormulas, TokenFile, with_groups
 from redcap_async.cli.running import Code, run
+from redcap_async.dictionary.web_headers import WEB_HEADERS
 from redcap_async.files.writers.row_files import write_exact_csv, write_rows
-from redcap_async.types import Field
 
-_WEB_HEADERS = (
-    *("Variable / Field Name", "Form Name", "Section Header", "Field Type", "Field Label"),
-    *("Choices, Calculations, OR Slider Labels", "Field Note"),
-    *("Text Validation Type OR Show Slider Number", "Text Validation Min", "Text Validation Max"),
-    *("Identifier?", "Branching Logic (Show field only if...)", "Required Field?"),
-    *("Custom Alignment", "Question Number (surveys only)", "Matrix Group Name"),
-    *("Matrix Ranking?", "Field Annotation"),
-)
 _LOG_COLUMNS = ("timestamp", "username", "action", "details", "record")
 Table = Annotated[str, Argument(help=".csv, .json, .jsonl or .xlsx. A dash prints CSV.")]
 
@@ -40,10 +32,8 @@ def dictionary(
         if path.suffix.lower() != ".csv":
             raise InputError("REDCap's web page takes a dictionary only as CSV. Name a .csv file.")
         fields: Sequence[Mapping[str, Any]] = await redcap.export_metadata()
-        pairs = list(zip(_WEB_HEADERS, Field.__annotations__, strict=True))
-        await write_exact_csv(
-            path, [_WEB_HEADERS, *([str(f.get(n) or "") for _, n in pairs] for f in fields)]
-        )
+        lines = ([str(field.get(name) or "") for name in WEB_HEADERS] for field in fields)
+        await write_exact_csv(path, [WEB_HEADERS.values(), *lines])
         return terminal.count(len(fields), "field")
 
     _save(save, file, connection, token_file)

@@ -13,8 +13,9 @@ from typer import Argument, Option
 import redcap_async
 from redcap_async import AsyncRedcap, ExportIncompleteError, ExportReport, InputError
 from redcap_async.cli import terminal
-from redcap_async.cli.options import Connection, EscapeFormulas, Json, Selection, with_groups
-from redcap_async.cli.running import Code, in_flags, run
+from redcap_async.cli.flag_names import in_flags
+from redcap_async.cli.options import Connection, EscapeFormulas, Json, SelectionFlags, with_groups
+from redcap_async.cli.running import Code, run
 
 _SHAPE = 'Give each project a table: [projects.NAME] with url = "..." and token_env = "VARIABLE".'
 
@@ -34,7 +35,7 @@ def export_projects(
     projects: Annotated[Path, Argument(help="A TOML file with each project's url and token_env.")],
     directory: Annotated[Path, Argument(help="Where the files go. It is created if needed.")],
     *,
-    selection: Selection,
+    selection: SelectionFlags,
     connection: Connection,
     file_format: Annotated[Format, Option("--format", help="Of each data file.")] = Format.CSV,
     resume: Annotated[bool, Option("--resume", help="Skip projects that are done.")] = False,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from redcap_async import Rejection
 from redcap_async.cli import terminal
-from redcap_async.cli.running import in_flags
+from redcap_async.cli.flag_names import in_flags
 from redcap_async.files.writers.atomic import drafting
 from redcap_async.formats.csv import defuse_formulas, write_csv
 

@@ -1,7 +1,6 @@
 """Runs a command's work, and turns whatever stops it into a sentence and an exit code."""
 
 import asyncio
-import re
 import warnings
 from collections.abc import Callable, Coroutine
 from enum import IntEnum
@@ -11,6 +10,7 @@ import typer
 
 from redcap_async import InputError, MissingExtraError, RedcapError
 from redcap_async.cli import terminal
+from redcap_async.cli.flag_names import in_flags
 
 
 class Code(IntEnum):
@@ -19,60 +19,6 @@ class Code(IntEnum):
     USAGE = 2
     REJECTED = 3
     INTERRUPTED = 130
-
-
-# The library names its cures as keywords.
-_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
-    r'\b(encoding|date_format)="([\w-]+)"( or "MDY")?': r"--\1 \2\3",
-    r'"MDY"': "MDY",
-    r"\b(sheet|records|events|date_begin|date_end)=(?!\S*\w)": r"--\1",
-    r"--date_": "--date-",
-    r"\bdate_format\b": "--date-format",
-    r"\bvalidate=False": "--no-validate",
-    r"\ballow_http=True": "--allow-http",
-    r"\bescape_formulas=True": "--escape-formulas",
-    r"\bverify=": "--ca-file",
-    r"\bforce_auto_number\b": "--auto-number",
-    r"\bfilter_logic\b": "--filter",
-    r"\bfull=True": "--full",
-    r"\b(begin|end)_time\b": r"--\1",
-    r"\bdownload_attachments\b": "`files download`",
-    r"\buse sync_records\b": "use the sync command",
-    r"; error\.report\.failed lists each": "",
-    r"\bread_back\b": "--read-back",
-    r"\bconcurrency=1": "--concurrency 1",
-    r"\buse validate_records and": "use --dry-run and",
-    r"\brate_limit_store\b": "--rate-limit-store",
-    r"\brequests_per_minute\b": "--requests-per-minute",
-    r'\bwith raw_or_label="raw"': "with codes",
-    r'\braw_or_label="label"': "--labels",
-    r'\bna_values=\["NA"\]': "--na-values NA",
-    r"\bna_values=\[\]": '--na-values ""',
-    r'\bignore_columns=(?:\["(\w+)"\])?': lambda m: f"--ignore-columns {m[1] or ''}".rstrip(),
-    r'\bon_invalid="skip"': "--skip-invalid",
-    r'\buse record_type="flat"': "leave out --eav",
-    r"\brecord_type\b": "--eav",
-    r"\braw_or_label_headers\b": "--label-headers",
-    r"\bdate_(begin|end)\b": r"--date-\1",
-    r"\b(?<!-)(timeout|concurrency)(?= must|[,.])": r"--\1",
-    r"\bdifferent overwrite\b": "different --overwrite",
-    r"\bdifferent validate\b": "different --no-validate",
-    r"\bverify must": "--ca-file must",
-    r"\bor None for no limit": "or 0 for no limit",
-    r"\bA RetryPolicy needs.*": "--attempts must be 1 or more.",
-    r'; on_misfit="null" types them and lists such cells': "",
-    r"; a proxy's login belongs on http_client": "; a proxy's login belongs in HTTPS_PROXY",
-    r"; error\.report\.missing names them": "",
-    # Whatever looks like a token, in case one was given where a name belongs.
-    r"\b(?:[0-9A-F]{32}){1,2}\b": "[secret]",
-}
-
-
-def in_flags(message: object) -> str:
-    text = str(message)
-    for keyword, flag in _FLAGS.items():
-        text = re.sub(keyword, flag, text)
-    return text
 
 
 def stop(message: object, code: Code, *, as_json: bool = False) -> NoReturn:

@@ -9,8 +9,8 @@ from redcap_async.dictionary.fields import Column, Dictionary
 from redcap_async.dictionary.reading_options import ReadingOptions
 from redcap_async.dictionary.rules import without_decimals
 from redcap_async.dictionary.values import is_quantity, to_text
-from redcap_async.formats.base import ROW_KEYS
 from redcap_async.formats.cells import BareNa, Covered, Footnote, Formatted, QuotedNa, Unreadable
+from redcap_async.formats.key_columns import ROW_KEYS
 
 _NA_CURE = 'Pass na_values=["NA"] if it is a blank, or na_values=[] if it is text.'
 _TOO_LONG = "A number this long may have lost digits. Store it as text, and type it again."

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from redcap_async.dictionary.chunk import Plain
-from redcap_async.errors import needs_extra
+from redcap_async.extras import needs_extra
 from redcap_async.formats import columns
 from redcap_async.formats.base import Row
 from redcap_async.formats.columns import Cells, Table

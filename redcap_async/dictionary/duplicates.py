@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from redcap_async.dictionary.chunk import Chunk
-from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
+from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
 
 
 class Duplicates:

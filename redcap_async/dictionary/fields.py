@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from redcap_async.errors import BadReplyError
-from redcap_async.formats.base import SURVEY_ID
+from redcap_async.formats.key_columns import SURVEY_ID
 
 _FIXED_CHOICES = {
     "yesno": {"1": "Yes", "0": "No"},

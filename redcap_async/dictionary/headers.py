@@ -11,9 +11,9 @@ from redcap_async.dictionary.labels import plain
 from redcap_async.dictionary.reading_options import ReadingOptions
 from redcap_async.dictionary.spelling import suggest
 from redcap_async.errors import InputError
-from redcap_async.formats.base import KEY_LABELS
 from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.formats.csv import unique_names
+from redcap_async.formats.key_columns import KEY_LABELS
 
 # How we and pandas number a name that comes again.
 _NUMBERED = re.compile(r"(?: \(\d+\)|\.\d+)$")

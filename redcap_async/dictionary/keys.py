@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.spelling import suggest
-from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT
+from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT
 
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
 _SPREADSHEET_NUMBER = re.compile(r"\d+[.,]0+|\d(?:[.,]\d+)?[eE]\+\d+")

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Column, Dictionary
 from redcap_async.dictionary.spelling import suggest
-from redcap_async.formats.base import DAG, EVENT, INSTRUMENT
+from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT
 
 _TAG = re.compile(r"</?[A-Za-z][^<>]*>")
 _TICKS = ("checkbox", "yesno", "truefalse")

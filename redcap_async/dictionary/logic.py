@@ -6,7 +6,7 @@ from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.logic_syntax import MalformedError, references_in
 from redcap_async.dictionary.spelling import suggest
 from redcap_async.errors import InputError
-from redcap_async.formats.base import DAG, ROW_KEYS
+from redcap_async.formats.key_columns import DAG, ROW_KEYS
 
 _PART = re.compile(r"[^():]*[^():-](?:\([^()]+\))?(?::.*)?", re.DOTALL)
 _WHY = "REDCap would answer with all records or with none, so nothing was sent."

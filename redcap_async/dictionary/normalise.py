@@ -17,8 +17,9 @@ from redcap_async.dictionary.labels import Labels
 from redcap_async.dictionary.reading_options import ReadingOptions
 from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError
-from redcap_async.formats.base import DAG, INSTANCE, ROW_KEYS, Row
+from redcap_async.formats.base import Row
 from redcap_async.formats.cells import Footnote
+from redcap_async.formats.key_columns import DAG, INSTANCE, ROW_KEYS
 from redcap_async.reports import Rejection
 
 EAV_KEYS = ("record", *ROW_KEYS, DAG)

@@ -15,7 +15,7 @@ from redcap_async.dictionary.keys import damaged_id, key_problems, misplaced, st
 from redcap_async.dictionary.rules import BadValueError, Rule, plain_rule, without_decimals
 from redcap_async.dictionary.spelling import Speller
 from redcap_async.dictionary.values import DateFormat
-from redcap_async.formats.base import DAG, EVENT, INSTRUMENT, ROW_KEYS
+from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT, ROW_KEYS
 from redcap_async.reports import Rejection
 
 # Small imports share a remembered dictionary, and making the rules would be most of their cost.

@@ -2,9 +2,8 @@
 
 from contextlib import AbstractAsyncContextManager
 
-from redcap_async.arguments import Name, instance_of, name_of, optional_name, unless_blank
+from redcap_async.arguments import Name, StrPath, instance_of, name_of, optional_name, unless_blank
 from redcap_async.endpoints.base import Endpoints
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.readers.uploads import FileSource, uploading
 from redcap_async.files.writers.downloads import attachment, check_attachment, fetch_file, save_file
 from redcap_async.transport.api import writing

@@ -12,7 +12,7 @@ from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, RequestTimeoutError, TooLargeError
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api, reading
-from redcap_async.transport.retry import cause_of, logger
+from redcap_async.transport.log_lines import cause_of, logger
 from redcap_async.types import LogEntry
 
 _WIDEST = timedelta(days=31)

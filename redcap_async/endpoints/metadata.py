@@ -5,6 +5,7 @@ from typing import Any
 
 from redcap_async.arguments import Names, optional_name, optional_names
 from redcap_async.dictionary.values import to_text
+from redcap_async.dictionary.web_headers import api_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import InputError
 from redcap_async.files.readers.header_search import Guide
@@ -13,14 +14,6 @@ from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.transport.api import reading
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
 from redcap_async.types import Field, FieldName
-
-# How the headers of the web page's download begin, in the order of the API's names.
-_WEB_HEADERS = (
-    *("variable", "form name", "section header", "field type", "field label", "choices"),
-    *("field note", "text validation type", "text validation min", "text validation max"),
-    *("identifier", "branching logic", "required field", "custom alignment", "question number"),
-    *("matrix group name", "matrix ranking", "field annotation"),
-)
 
 
 class Metadata(Endpoints):
@@ -63,9 +56,7 @@ def _as_field(number: int, row: Any) -> dict[str, str]:
         raise InputError("Pass a list of dicts, as export_metadata returns them, or a path.")
     field = dict.fromkeys(Field.__annotations__, "")
     for header, value in row.items():
-        name = str(header).strip().lower()
-        pairs = zip(_WEB_HEADERS, Field.__annotations__, strict=True)
-        name = next((api for web, api in pairs if name.startswith(web)), name)
+        name = api_name(str(header))
         try:
             field[name] = to_text(value)
         except TypeError as error:

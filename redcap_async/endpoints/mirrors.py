@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from redcap_async.arguments import Names
+from redcap_async.arguments import Names, StrPath
 from redcap_async.endpoints.base import Endpoints
-from redcap_async.errors import needs_extra
 from redcap_async.exports.selection import Selection
-from redcap_async.files.readers.record_files import StrPath
+from redcap_async.extras import needs_extra
 from redcap_async.files.readers.source import RecordSource
 from redcap_async.mirror.file_downloads import download_files
 from redcap_async.mirror.file_uploads import upload_files

@@ -7,11 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from redcap_async.arguments import name_of, one_of
+from redcap_async.arguments import StrPath, name_of, one_of
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.files import FileName, upload_of
 from redcap_async.errors import InputError
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.readers.uploads import FileSource
 from redcap_async.files.writers.atomic import drafting
 from redcap_async.files.writers.downloads import file_name, media_type

@@ -2,10 +2,9 @@
 
 from typing import TypedDict, Unpack
 
-from redcap_async.arguments import Name, check_keywords, instance_of, optional_name
+from redcap_async.arguments import Name, StrPath, check_keywords, instance_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, InputError
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.downloads import fetch_file, save_file
 from redcap_async.transport.api import Call, reading
 from redcap_async.transport.reply import Reply

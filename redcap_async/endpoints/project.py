@@ -6,12 +6,12 @@ from typing import TypedDict, Unpack
 
 from anyio import to_thread
 
-from redcap_async.arguments import Names, check_keywords, one_of, optional_names
+from redcap_async.arguments import Names, StrPath, check_keywords, one_of, optional_names
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.logic import check_logic
 from redcap_async.endpoints.base import Endpoints, as_json
 from redcap_async.errors import BadReplyError
-from redcap_async.files.readers.record_files import StrPath, opened
+from redcap_async.files.readers.opening import opened
 from redcap_async.files.writers.downloads import fetch_file, save_file
 from redcap_async.formats.text import TextDecoder
 from redcap_async.transport.api import Call, reading, refuse_empty, writing

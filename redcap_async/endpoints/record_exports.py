@@ -5,11 +5,11 @@ from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
+from redcap_async.arguments import StrPath
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import InputError
 from redcap_async.exports import destinations
 from redcap_async.exports.selection import ExportOptions, Selection
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.reports import Download
 

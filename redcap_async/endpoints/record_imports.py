@@ -3,11 +3,10 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from redcap_async.arguments import Names, one_of
+from redcap_async.arguments import Names, StrPath, one_of
 from redcap_async.dictionary.values import DateFormat
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.exports.selection import RawOrLabel
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.imports import import_start
 from redcap_async.imports.import_options import NaValues, Overwrite, options_of

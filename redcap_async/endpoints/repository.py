@@ -1,10 +1,9 @@
 """The project's File Repository."""
 
-from redcap_async.arguments import Name, name_of, optional_name
+from redcap_async.arguments import Name, StrPath, name_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.endpoints.files import FileName, upload_of
 from redcap_async.errors import InputError
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.readers.uploads import FileSource
 from redcap_async.files.writers.downloads import attachment, check_attachment, fetch_file, save_file
 from redcap_async.transport.api import reading, writing

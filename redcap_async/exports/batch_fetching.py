@@ -26,8 +26,9 @@ from redcap_async.formats.csv import CsvParser, may_have_guarded_cells
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api, refuse_empty
 from redcap_async.transport.attempt_failure import Cause, Failure
+from redcap_async.transport.log_lines import cause_of, logger
 from redcap_async.transport.reply import Reply, parse_pieces
-from redcap_async.transport.retry import backoff, cause_of, logger
+from redcap_async.transport.retry import backoff
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from redcap_async.errors import warn
-from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import DAG, ROW_KEYS, SURVEY_ID
 
 
 class Columns:

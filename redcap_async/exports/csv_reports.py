@@ -11,8 +11,10 @@ from redcap_async.formats.base import Parser, Row
 from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api, Call
-from redcap_async.transport.reply import Reply, parse_spool, spool
-from redcap_async.transport.retry import backoff, logger
+from redcap_async.transport.log_lines import logger
+from redcap_async.transport.reply import Reply
+from redcap_async.transport.retry import backoff
+from redcap_async.transport.spooling import parse_spool, spool
 
 
 async def csv_report(api: Api, call: Call) -> AsyncGenerator[list[Row], None]:

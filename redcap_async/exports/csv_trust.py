@@ -10,13 +10,14 @@ from anyio import to_thread
 
 from redcap_async.errors import RedcapError
 from redcap_async.exports.export_requests import Requests
-from redcap_async.formats.base import INSTANCE, INSTRUMENT, Row
+from redcap_async.formats.base import Row
 from redcap_async.formats.csv import DELIMITERS, is_guarded
 from redcap_async.formats.json import JsonRowParser
+from redcap_async.formats.key_columns import INSTANCE, INSTRUMENT
 from redcap_async.formats.text import is_utf8
 from redcap_async.transport.api import Api, refuse_empty
+from redcap_async.transport.log_lines import logger
 from redcap_async.transport.reply import Reply, parse_pieces
-from redcap_async.transport.retry import logger
 
 _MOST_DOUBTS = 3
 _SAMPLED_RECORDS = 5

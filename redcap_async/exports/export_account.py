@@ -7,7 +7,8 @@ from typing import Any
 from redcap_async.errors import ExportIncompleteError, warn
 from redcap_async.exports.export_requests import Requests
 from redcap_async.exports.id_listing import Listing, Places, covers, place_of
-from redcap_async.formats.base import ROW_KEYS, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import ROW_KEYS
 from redcap_async.reports import ExportReport
 
 Found = dict[str, list[Row]]

@@ -8,7 +8,7 @@ from redcap_async.dictionary.spelling import suggest
 from redcap_async.errors import InputError
 from redcap_async.exports.selection import Selection
 from redcap_async.exports.unknown_names import check_known
-from redcap_async.formats.base import DAG, ROW_KEYS, SURVEY_ID
+from redcap_async.formats.key_columns import DAG, ROW_KEYS, SURVEY_ID
 from redcap_async.transport.api import Call
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
 

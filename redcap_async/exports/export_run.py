@@ -11,7 +11,7 @@ from typing import Any
 import anyio
 
 from redcap_async.bulk.design_memory import Recall
-from redcap_async.bulk.design_reading import read_dictionary, read_fields
+from redcap_async.bulk.design_reading import read_dictionary, read_fields, setting
 from redcap_async.bulk.merging import MOST_RECORDS
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.scheduler import in_order
@@ -27,11 +27,12 @@ from redcap_async.exports.label_headers import fetch_labels
 from redcap_async.exports.selection import Selection
 from redcap_async.exports.unbatched_fetching import fetch_unbatched
 from redcap_async.exports.unknown_names import check_events
-from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
+from redcap_async.formats.base import Row
 from redcap_async.formats.json import JsonRowParser
+from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, reading
-from redcap_async.transport.retry import logger
+from redcap_async.transport.log_lines import logger
 
 _HASH = re.compile(r"[0-9a-f]{32}")
 _MOST_LISTINGS = 5
@@ -157,10 +158,8 @@ class Export:
         """For an export with no rows, where REDCap sends no header."""
         selection = self.selection
         info = await self.api.one(reading("project"))
-        keys = [EVENT] * (str(info.get("is_longitudinal")) == "1")
-        keys += [INSTRUMENT, INSTANCE] * (
-            str(info.get("has_repeating_instruments_or_events")) == "1"
-        )
+        keys = [EVENT] * bool(setting(info, "is_longitudinal"))
+        keys += [INSTRUMENT, INSTANCE] * bool(setting(info, "has_repeating_instruments_or_events"))
         if selection.eav:
             return ["record", *keys, "field_name", "value"]
         keys += [DAG] * bool(selection.flags["exportDataAccessGroups"])

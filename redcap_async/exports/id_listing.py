@@ -8,8 +8,9 @@ from typing import Any
 
 from redcap_async.errors import RequestTimeoutError, TooLargeError
 from redcap_async.exports.export_requests import Requests
-from redcap_async.formats.base import EVENT, INSTANCE, INSTRUMENT, Row
+from redcap_async.formats.base import Row
 from redcap_async.formats.json import JsonRowParser
+from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT
 from redcap_async.transport.api import Api
 
 # What tells a record's rows apart: event, repeating instrument and instance.

@@ -2,8 +2,8 @@
 
 from redcap_async.errors import BadReplyError, TooLargeError
 from redcap_async.exports.export_requests import Requests
-from redcap_async.formats.base import KEY_LABELS
 from redcap_async.formats.csv import CsvParser
+from redcap_async.formats.key_columns import KEY_LABELS
 from redcap_async.transport.api import Api
 from redcap_async.transport.reply import Reply, parse_pieces
 

@@ -8,7 +8,8 @@ from redcap_async.errors import InputError
 from redcap_async.exports.export_run import Export
 from redcap_async.exports.id_listing import Place
 from redcap_async.exports.selection import Selection
-from redcap_async.formats.base import DAG, ROW_KEYS, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import DAG, ROW_KEYS
 from redcap_async.transport.api import Api
 
 

@@ -13,8 +13,9 @@ from redcap_async.exports.id_listing import Lister, Listing
 from redcap_async.formats.base import Row
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api
-from redcap_async.transport.reply import parse_spool, spool
-from redcap_async.transport.retry import backoff, logger
+from redcap_async.transport.log_lines import logger
+from redcap_async.transport.retry import backoff
+from redcap_async.transport.spooling import parse_spool, spool
 
 
 async def fetch_unbatched(

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from redcap_async.arguments import one_of
-from redcap_async.files.readers.record_files import StrPath, blocks, opened, read_odm
+from redcap_async.arguments import StrPath, one_of
+from redcap_async.files.readers.opening import blocks, opened
+from redcap_async.files.readers.record_files import read_odm
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.base import parse
 from redcap_async.formats.odm_grids import grids_of

@@ -12,20 +12,6 @@ Row = dict[str, str]
 MAX_CELL = 64 * 2**20
 MAX_XML_DEPTH = 256
 
-EVENT = "redcap_event_name"
-INSTRUMENT = "redcap_repeat_instrument"
-INSTANCE = "redcap_repeat_instance"
-DAG = "redcap_data_access_group"
-SURVEY_ID = "redcap_survey_identifier"
-ROW_KEYS = (EVENT, INSTRUMENT, INSTANCE)
-KEY_LABELS = {
-    EVENT: "Event Name",
-    INSTRUMENT: "Repeat Instrument",
-    INSTANCE: "Repeat Instance",
-    DAG: "Data Access Group",
-    SURVEY_ID: "Survey Identifier",
-}
-
 
 class Parser(Protocol[T]):
     """Gives the same items however the bytes are cut. Raises InputError on bad input."""

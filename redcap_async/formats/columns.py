@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
-from redcap_async.errors import needs_extra
+from redcap_async.extras import needs_extra
 from redcap_async.formats.base import Row
 
 with needs_extra("tables"):

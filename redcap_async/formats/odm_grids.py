@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from redcap_async.errors import warn
-from redcap_async.formats.odm import OdmItem
+from redcap_async.formats.odm_items import OdmItem
 from redcap_async.formats.odm_metadata import OdmMetadata
 
 _KEYS = (

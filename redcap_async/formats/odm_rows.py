@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 
 from redcap_async.errors import InputError
-from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, SURVEY_ID, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, SURVEY_ID
 from redcap_async.formats.odm import check_root
 from redcap_async.formats.xml import Attributes, XmlParser, by_local_name, local
 

@@ -6,7 +6,8 @@ from xml.etree.ElementTree import Element, SubElement
 
 from redcap_async.formats.odm import check_root, unplaced
 from redcap_async.formats.odm_writer import ODM_NAMESPACE
-from redcap_async.formats.xml import Attributes, XmlParser, escape, local, tag
+from redcap_async.formats.xml import Attributes, XmlParser, local
+from redcap_async.formats.xml_writing import escape, tag
 
 _OPENCLINICA = "http://www.openclinica.org/ns/odm_ext_v130/v3.1"
 DOCUMENT_END = b"</ClinicalData>\n</ODM>\n"

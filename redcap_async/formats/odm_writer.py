@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from itertools import groupby
 
-from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID, Row
-from redcap_async.formats.xml import escape, tag
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID
+from redcap_async.formats.xml_writing import escape, tag
 
 ODM_NAMESPACE = "http://www.cdisc.org/ns/odm/v1.3"
 _STUDY, _VERSION = "Project.Export", "Metadata.Export"

@@ -1,7 +1,7 @@
 """Records in. Private.
 
     intake          reads the source, checks it, and makes sure that it reads the same again
-    row_batches     encodes the rows and cuts them into batches
+    row_encoding    encodes the rows, and row_batches cuts them into batches
     batch_sending   sends each batch; import_recovery says what follows a failure
     import_account  holds every row's state, and gives the report
 

@@ -8,7 +8,8 @@ import anyio
 from redcap_async.errors import InputError
 from redcap_async.imports.batch_sending import Sender
 from redcap_async.imports.import_options import ImportOptions
-from redcap_async.imports.row_batches import Batch, Encoder
+from redcap_async.imports.row_batches import Batch
+from redcap_async.imports.row_encoding import Encoder
 from redcap_async.imports.write_order import NUMBERED, Writer
 from redcap_async.transport.tasks import Tasks
 

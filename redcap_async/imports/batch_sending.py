@@ -16,22 +16,18 @@ from redcap_async.imports.design_watch import DesignWatch
 from redcap_async.imports.import_account import Account
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.import_recovery import SAME_REFUSALS, Situation, Step, next_step
-from redcap_async.imports.import_request import ImportRequest, NextName
+from redcap_async.imports.import_request import ImportRequest
+from redcap_async.imports.next_name import NextName
 from redcap_async.imports.read_back import ReadBack
-from redcap_async.imports.row_batches import (
-    Batch,
-    Encoder,
-    halves,
-    positions_of,
-    records_of,
-    size_of,
-)
+from redcap_async.imports.row_batches import Batch, halves, positions_of, records_of, size_of
+from redcap_async.imports.row_encoding import Encoder
 from redcap_async.imports.small_writes import send_small
 from redcap_async.imports.write_order import Writer
 from redcap_async.reports import Rejection
 from redcap_async.transport.api import Api
 from redcap_async.transport.attempt_failure import Cause, Failure
-from redcap_async.transport.retry import backoff, cause_of, logger
+from redcap_async.transport.log_lines import cause_of, logger
+from redcap_async.transport.retry import backoff
 
 _MAY_BE_SIZE = (Cause.TOO_BIG, Cause.EMPTY, Cause.TIMEOUT, Cause.RESET, Cause.CRASH)
 # Below this, a connection that closes once is taken for bad luck and not for a size limit.

@@ -11,7 +11,8 @@ from redcap_async.exports.stored_records import CannotCompareError, StoredRecord
 from redcap_async.formats.base import Row
 from redcap_async.imports.comparison import Comparison
 from redcap_async.imports.import_options import ImportOptions
-from redcap_async.imports.row_batches import Batch, Encoder, records_of
+from redcap_async.imports.row_batches import Batch, records_of
+from redcap_async.imports.row_encoding import Encoder
 from redcap_async.transport.api import Api
 from redcap_async.transport.tasks import breathe
 

@@ -31,8 +31,7 @@ class ChangeFilter:
         self._groups = groups
         self._checkpoint = checkpoint
         self._new: set[str] = set()
-        """New, or with a new instance. Their later rows go whole too,
-        since the earlier ones may be on their way."""
+        """New, or with a new instance. Their later rows go whole, as others may be in flight."""
 
     async def differing(self, entries: Batch, *, last: bool) -> AsyncGenerator[Batch, None]:
         for group in self._groups.add(entries, last=last):

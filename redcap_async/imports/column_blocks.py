@@ -5,10 +5,11 @@ from collections.abc import Collection, Sequence
 
 from redcap_async.dictionary.chunk import Chunk
 from redcap_async.dictionary.column_chunk import ColumnChunk
-from redcap_async.errors import needs_extra
-from redcap_async.formats.base import ROW_KEYS, Row
+from redcap_async.extras import needs_extra
+from redcap_async.formats.base import Row
 from redcap_async.formats.columns import Table, quoted_csv, rows_of
 from redcap_async.formats.csv import may_have_guarded_cells
+from redcap_async.formats.key_columns import ROW_KEYS
 
 with needs_extra("tables"):
     import pyarrow as pa

@@ -14,7 +14,8 @@ from redcap_async.exports.stored_records import (
     fetch_stored,
     place_key,
 )
-from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.row_batches import Batch, Entry
 from redcap_async.reports import Change

@@ -10,7 +10,8 @@ from redcap_async.bulk.design_reading import read_design
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Column
 from redcap_async.errors import RedcapError
-from redcap_async.formats.base import EVENT, INSTRUMENT, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import EVENT, INSTRUMENT
 from redcap_async.transport.api import Api
 
 # Where every message quotes its own value, each is of a new kind.

@@ -1,16 +1,16 @@
 """One batch as a request, and the reading of its answer."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
 from anyio import to_thread
 
-from redcap_async.bulk.design_reading import next_record_name
-from redcap_async.errors import ApiError, RedcapError
+from redcap_async.errors import ApiError
 from redcap_async.imports import receipts
 from redcap_async.imports.import_options import ImportOptions
-from redcap_async.imports.row_batches import Batch, Encoder, Entry
-from redcap_async.transport.api import Api, Call, refuse_empty
+from redcap_async.imports.row_batches import Batch, Entry
+from redcap_async.imports.row_encoding import Encoder
+from redcap_async.transport.api import Call, refuse_empty
 from redcap_async.transport.reply import Reply
 
 
@@ -89,35 +89,3 @@ class ImportRequest:
             return {record: record for record in self.names}
         saved = receipts.confirmed(answer, list(self.names.values()), auto=self.auto)
         return {record: saved[name] for record, name in self.names.items() if name in saved}
-
-
-class NextName:
-    """The id that auto-numbering gives next. Blank where it cannot be found out."""
-
-    def __init__(self, api: Api) -> None:
-        self._api = api
-        self._name: str | None = None
-
-    @property
-    def known(self) -> str | None:
-        return self._name or None
-
-    async def learn(self) -> None:
-        if self._name is None:
-            self._name = await self._ask()
-
-    def follows(self, new_ids: Iterable[str]) -> None:
-        if self._name:
-            self._name = receipts.name_after(new_ids)
-
-    def forget(self) -> None:
-        self._name = None
-
-    async def is_unchanged(self) -> bool:
-        return bool(self._name) and await self._ask() == self._name
-
-    async def _ask(self) -> str:
-        try:
-            return await next_record_name(self._api)
-        except RedcapError:
-            return ""

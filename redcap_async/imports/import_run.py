@@ -26,7 +26,7 @@ from redcap_async.imports.write_order import Writer
 from redcap_async.reports import Change, ImportReport, Rejection
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api
-from redcap_async.transport.retry import cause_of, logger
+from redcap_async.transport.log_lines import cause_of, logger
 from redcap_async.transport.tasks import breathe
 
 

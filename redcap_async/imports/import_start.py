@@ -24,7 +24,7 @@ from redcap_async.imports.small_writes import is_small
 from redcap_async.imports.write_order import Writer
 from redcap_async.reports import ImportReport, ProgressCallback
 from redcap_async.transport.api import Api, is_refusal
-from redcap_async.transport.reply import spool
+from redcap_async.transport.spooling import spool
 
 
 async def validate(api: Api, source: Source, options: ImportOptions) -> ImportReport:

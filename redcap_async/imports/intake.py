@@ -10,13 +10,15 @@ from redcap_async.dictionary.chunk import Chunk, RowChunk
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.normalise import Normaliser
 from redcap_async.dictionary.validator import Validator
-from redcap_async.errors import InputError, has_arrow, some, warn
+from redcap_async.errors import InputError, some, warn
+from redcap_async.extras import has_arrow
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import PieceSize, Source
 from redcap_async.formats.base import Row
 from redcap_async.imports import padded_ids
 from redcap_async.imports.import_options import ImportOptions
-from redcap_async.imports.row_batches import Batch, Encoder
+from redcap_async.imports.row_batches import Batch
+from redcap_async.imports.row_encoding import Encoder
 from redcap_async.imports.row_hashes import hashes_of
 from redcap_async.imports.version_1_reading import Version1
 from redcap_async.reports import Rejection

@@ -13,8 +13,7 @@ from typing import IO, Any
 
 import orjson
 
-from redcap_async.errors import InputError
-from redcap_async.transport.reply import storage_errors
+from redcap_async.errors import InputError, storage_errors
 
 Event = dict[str, Any]
 

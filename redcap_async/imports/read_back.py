@@ -6,14 +6,15 @@ from typing import IO
 import orjson
 from anyio import to_thread
 
-from redcap_async.errors import some, warn
+from redcap_async.errors import some, storage_errors, warn
 from redcap_async.exports.id_listing import Place
 from redcap_async.exports.stored_records import StoredRecord
-from redcap_async.formats.base import INSTANCE, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import INSTANCE
 from redcap_async.imports.comparison import Comparison, Groups
-from redcap_async.imports.row_batches import Batch, Encoder, Entry
+from redcap_async.imports.row_batches import Batch, Entry
+from redcap_async.imports.row_encoding import Encoder
 from redcap_async.reports import Change
-from redcap_async.transport.reply import storage_errors
 from redcap_async.transport.tasks import breathe
 
 

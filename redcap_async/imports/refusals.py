@@ -6,7 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from redcap_async.formats.base import EVENT, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import EVENT
 from redcap_async.imports.row_batches import Batch, Entry, positions_of
 from redcap_async.reports import Rejection
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import orjson
 
-from redcap_async.formats.base import ROW_KEYS, Row
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import ROW_KEYS
 
 KEY_SIZE = 8
 SIZE = 3 * KEY_SIZE

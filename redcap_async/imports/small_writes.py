@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 from redcap_async.bulk import merging
 from redcap_async.files.readers.source import Source
-from redcap_async.formats.base import ROW_KEYS
+from redcap_async.formats.key_columns import ROW_KEYS
 from redcap_async.imports import refusals
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.import_request import ImportRequest
-from redcap_async.imports.row_batches import Encoder, records_of, size_of
+from redcap_async.imports.row_batches import records_of, size_of
+from redcap_async.imports.row_encoding import Encoder
 from redcap_async.imports.write_order import Writer
 from redcap_async.transport.api import Api, Call
 from redcap_async.transport.attempt_failure import Cause, Failure

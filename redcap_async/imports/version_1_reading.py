@@ -20,10 +20,13 @@ import orjson
 
 from redcap_async.dictionary.fields import Dictionary, checkbox_column
 from redcap_async.dictionary.values import to_text
-from redcap_async.errors import InputError, needs_extra
-from redcap_async.files.readers.record_files import RecordFile, blocks, opened
-from redcap_async.formats.base import DAG, INSTANCE, ROW_KEYS, Row
+from redcap_async.errors import InputError
+from redcap_async.extras import needs_extra
+from redcap_async.files.readers.opening import blocks, opened
+from redcap_async.files.readers.record_files import RecordFile
+from redcap_async.formats.base import Row
 from redcap_async.formats.csv import CellReader
+from redcap_async.formats.key_columns import DAG, INSTANCE, ROW_KEYS
 from redcap_async.formats.text import TextDecoder
 
 _Line = tuple[int, Sequence[Any]]

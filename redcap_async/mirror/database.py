@@ -10,9 +10,9 @@ from typing import TypeVar
 import anyio
 from anyio import to_thread
 
-from redcap_async.errors import InputError, StorageError, needs_extra
-from redcap_async.files.readers.record_files import StrPath
-from redcap_async.transport.reply import storage_errors
+from redcap_async.arguments import StrPath
+from redcap_async.errors import InputError, StorageError, storage_errors
+from redcap_async.extras import needs_extra
 
 with needs_extra("sql"):
     import sqlalchemy as sa

@@ -1,11 +1,9 @@
 """A folder kept in step with a project's attachments."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO
 
 from anyio import to_thread
 
@@ -13,24 +11,17 @@ from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.design_reading import read_fields
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.spelling import suggest
-from redcap_async.errors import InputError, RedcapError, warn
+from redcap_async.errors import InputError, RedcapError, storage_errors, warn
 from redcap_async.exports.selection import Selection
+from redcap_async.files.file_hashes import sha256_of, size_and_sha256
 from redcap_async.files.writers.atomic import claim, drafting, safe_name
 from redcap_async.files.writers.downloads import attachment, check_attachment, stated_name
-from redcap_async.mirror.file_index import Entry, FileIndex, facts_of, folder_of
-from redcap_async.mirror.file_listing import (
-    GONE,
-    WITHHELD,
-    Holdings,
-    Spot,
-    file_fields,
-    finished,
-    for_each,
-    list_files,
-)
+from redcap_async.mirror.file_index import Entry, FileIndex, folder_of
+from redcap_async.mirror.file_listing import Holdings, Spot, file_fields, list_files
+from redcap_async.mirror.file_transfers import GONE, WITHHELD, finished, for_each
 from redcap_async.reports import Attachment, AttachmentReport
 from redcap_async.transport.api import Api
-from redcap_async.transport.reply import Reply, storage_errors
+from redcap_async.transport.reply import Reply
 
 
 async def download_files(api: Api, folder: Path, selection: Selection) -> AttachmentReport:
@@ -108,7 +99,7 @@ async def _keep(
     try:
         if old and old.document == document:
             path = index.inside(old.path)
-            if await to_thread.run_sync(facts_of, path) == (old.size, old.sha256):
+            if await to_thread.run_sync(size_and_sha256, path) == (old.size, old.sha256):
                 report.skipped.append(spot.item(path=path, reason="It is already there."))
                 return
         entry = index.entries[spot.key] = await _download(api, index, spot, document, old)
@@ -140,7 +131,7 @@ async def _download(
             name=name,
             path=f"{relative}/{draft.path.name}",
             size=size,
-            sha256=await draft.run(partial(_sha256, draft.file)),
+            sha256=await draft.run(partial(sha256_of, draft.file)),
         )
         await draft.run(partial(_make_way, index, entry, old))
     return entry
@@ -155,23 +146,15 @@ def _make_way(index: FileIndex, new: Entry, old: Entry | None) -> None:
         new.replaced.append(
             {key: getattr(old, key) for key in ("document", "name", "path", "size", "sha256")}
         )
-    if target.exists() and not is_repair and facts_of(target) != (new.size, new.sha256):
+    if target.exists() and not is_repair and size_and_sha256(target) != (new.size, new.sha256):
         target.replace(claim(target.with_stem(f"{target.stem} (replaced)")))
     # By content, since a run that was killed may have moved the old copy already.
     for copy in new.replaced:
         if copy["path"].casefold() == new.path.casefold():
             facts = copy["size"], copy["sha256"]
             others = (path for path in sorted(target.parent.iterdir()) if path != target)
-            if aside := next((path for path in others if facts_of(path) == facts), None):
+            if aside := next((path for path in others if size_and_sha256(path) == facts), None):
                 copy["path"] = aside.relative_to(index.folder).as_posix()
-
-
-def _sha256(file: IO[bytes]) -> str:
-    file.seek(0)
-    digest = hashlib.sha256()
-    while block := file.read(2**20):
-        digest.update(block)
-    return digest.hexdigest()
 
 
 def _make_private(folder: Path) -> None:

@@ -23,6 +23,7 @@ import anyio
 import orjson
 
 from redcap_async.errors import InputError
+from redcap_async.files.file_hashes import size_and_sha256
 from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.mirror.file_listing import Spot
 
@@ -93,7 +94,7 @@ class FileIndex:
         kept = (entry for entry in self.entries.values() if not entry.gone)
         is_finished = self.owner is not None and not self.missing
         return is_finished and all(
-            facts_of(self.inside(e.path)) == (e.size, e.sha256) for e in kept
+            size_and_sha256(self.inside(e.path)) == (e.size, e.sha256) for e in kept
         )
 
     async def save(self, *, now: bool) -> None:
@@ -125,12 +126,3 @@ def _folder_name(text: str) -> str:
         return text
     readable = safe_name(re.sub(r"[/\\]", "_", text))[:40]
     return f"{readable}~{hashlib.sha256(text.encode()).hexdigest()[:12]}"
-
-
-def facts_of(path: Path) -> tuple[int, str] | None:
-    """Its size and SHA-256, if it can be read."""
-    try:
-        with path.open("rb") as file:
-            return path.stat().st_size, hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None

@@ -17,15 +17,8 @@ from redcap_async.exports.id_listing import Places
 from redcap_async.exports.selection import Selection
 from redcap_async.files.readers.source import RecordSource
 from redcap_async.files.readers.uploads import uploading
-from redcap_async.mirror.file_listing import (
-    WITHHELD,
-    Holdings,
-    Spot,
-    file_fields,
-    finished,
-    for_each,
-    list_files,
-)
+from redcap_async.mirror.file_listing import Holdings, Spot, file_fields, list_files
+from redcap_async.mirror.file_transfers import WITHHELD, finished, for_each
 from redcap_async.mirror.upload_sources import Wanted, wanted_from
 from redcap_async.reports import AttachmentReport, ProgressCallback
 from redcap_async.transport.api import Api, writing

@@ -8,8 +8,9 @@ from functools import partial
 
 import orjson
 
+from redcap_async.arguments import StrPath
 from redcap_async.bulk.design_memory import Recall
-from redcap_async.bulk.design_reading import events_by_form, read_dictionary
+from redcap_async.bulk.design_reading import events_by_form, read_dictionary, setting
 from redcap_async.bulk.scheduler import gather
 from redcap_async.errors import BadReplyError, InputError, warn
 from redcap_async.exports.export_account import warn_of_columns
@@ -17,7 +18,6 @@ from redcap_async.exports.export_requests import Requests
 from redcap_async.exports.export_run import Export
 from redcap_async.exports.id_listing import Lister, Listing, Places
 from redcap_async.exports.selection import Selection
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.tables import text_table
 from redcap_async.mirror.database import Database, transaction
 from redcap_async.mirror.server_clock import read_clock
@@ -92,7 +92,7 @@ class _Sync:
             partial(api.rows_if_allowed, reading("dag")),  # a renamed one changes no record's date
         )
         info = await recall.get("project")
-        is_longitudinal = str(info.get("is_longitudinal")) == "1"
+        is_longitudinal = setting(info, "is_longitudinal")
         self._events = await events_by_form(api) if is_longitudinal else None
         chosen = (selection.forms, selection.fields, selection.events)
         design = [

@@ -12,8 +12,8 @@ from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import warn
 from redcap_async.files.writers.column_typing import Typer
 from redcap_async.files.writers.tables import FormEvents, column_type, split_by_form
-from redcap_async.formats.base import EVENT, INSTANCE
 from redcap_async.formats.columns import Table, bytes_of, texts_in
+from redcap_async.formats.key_columns import EVENT, INSTANCE
 from redcap_async.mirror.sync_state import CHOICES, FIELDS, MISFITS, RECORDS, delete_where
 from redcap_async.mirror.table_layout import parts_of
 from redcap_async.mirror.table_shapes import empty_tables, quoted

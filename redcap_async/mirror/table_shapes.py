@@ -11,7 +11,7 @@ from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.types import Kind
 from redcap_async.errors import InputError, warn
 from redcap_async.files.writers.tables import column_type
-from redcap_async.formats.base import INSTANCE, ROW_KEYS
+from redcap_async.formats.key_columns import INSTANCE, ROW_KEYS
 from redcap_async.mirror.sync_state import OWN
 from redcap_async.mirror.table_layout import Part
 

@@ -10,12 +10,14 @@ from anyio import to_thread
 
 from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError
+from redcap_async.files.file_hashes import size_and_sha256
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import RecordSource, Source
-from redcap_async.formats.base import EVENT, INSTANCE
 from redcap_async.formats.cells import ROW_NUMBERS
-from redcap_async.mirror.file_index import NAME, FileIndex, facts_of
-from redcap_async.mirror.file_listing import GONE, Spot
+from redcap_async.formats.key_columns import EVENT, INSTANCE
+from redcap_async.mirror.file_index import NAME, FileIndex
+from redcap_async.mirror.file_listing import Spot
+from redcap_async.mirror.file_transfers import GONE
 from redcap_async.reports import AttachmentReport
 
 _MISSING = "The download did not get it. Finish the download first, with a token that sees it."
@@ -35,7 +37,7 @@ class Wanted:
         """With the file itself. This blocks."""
         if not (self.path.is_file() and os.access(self.path, os.R_OK)):
             return "The file is missing or cannot be read. Check the path."
-        if self.facts and facts_of(self.path) != self.facts:
+        if self.facts and size_and_sha256(self.path) != self.facts:
             return "The file has changed since it was downloaded. Download it again."
         return None
 
@@ -47,9 +49,8 @@ async def wanted_from(source: RecordSource) -> tuple[list[Wanted], AttachmentRep
     rows = Source(source)
     rows.expect(Guide(("record",), has_footnotes=False))
     base = rows.file.path.parent if rows.file else Path()
-    return [
-        _from_row(number, row, base) for number, row in await rows.all_rows()
-    ], AttachmentReport()
+    wanted = [_from_row(number, row, base) for number, row in await rows.all_rows()]
+    return wanted, AttachmentReport()
 
 
 def _from_index(folder: Path) -> tuple[list[Wanted], AttachmentReport]:

@@ -1,4 +1,8 @@
-"""The OpenClinica 4 client and the shapes of its replies."""
+"""The OpenClinica 4 client and the shapes of its replies.
+
+A read goes `clinical` -> `api` -> items, or `study_tables`. An import goes `importing` ->
+`import_form` -> `documents` -> one of the `jobs`.
+"""
 
 from redcap_async.openclinica.clinical import ReadOptions
 from redcap_async.openclinica.events import StudyEvent

@@ -10,20 +10,21 @@ from typing import IO, TypedDict, TypeVar, Unpack
 
 import anyio
 
-from redcap_async.arguments import check_keywords, name_of
+from redcap_async.arguments import StrPath, check_keywords, name_of
 from redcap_async.bulk.scheduler import in_order
 from redcap_async.bulk.streams import Stream
 from redcap_async.errors import BadReplyError, InputError, warn
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.atomic import Draft, drafting
 from redcap_async.formats import odm_subjects
 from redcap_async.formats.base import Parser
-from redcap_async.formats.odm import OdmEntry, OdmItem, OdmWalker
+from redcap_async.formats.odm import OdmWalker
+from redcap_async.formats.odm_items import OdmEntry, OdmItem
 from redcap_async.formats.odm_metadata import MetadataParser, OdmMetadata
 from redcap_async.openclinica.api import Call
 from redcap_async.openclinica.filters import Filter
 from redcap_async.openclinica.participants import Participants
-from redcap_async.transport.reply import Reply, parse_spool, spool
+from redcap_async.transport.reply import Reply
+from redcap_async.transport.spooling import parse_spool, spool
 
 T = TypeVar("T")
 Found = TypeVar("Found", bound=OdmItem | OdmEntry | odm_subjects.Subject)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from redcap_async.formats.odm import OdmEntry, OdmItem
+from redcap_async.formats.odm_items import OdmEntry, OdmItem
 from redcap_async.formats.odm_subjects import Subject
 from redcap_async.formats.xml import local
 

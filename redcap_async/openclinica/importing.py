@@ -10,12 +10,19 @@ from typing import IO
 
 from anyio import to_thread
 
-from redcap_async.arguments import Names, instance_of, optional_names
-from redcap_async.errors import InputError, JobIncompleteError, OpenClinicaError, RedcapError, warn
-from redcap_async.files.readers.record_files import StrPath, blocks, opened
+from redcap_async.arguments import Names, StrPath, instance_of, optional_names
+from redcap_async.errors import (
+    InputError,
+    JobIncompleteError,
+    OpenClinicaError,
+    RedcapError,
+    storage_errors,
+    warn,
+)
+from redcap_async.files.readers.opening import blocks, opened
 from redcap_async.files.readers.uploads import uploading
 from redcap_async.formats.base import parse
-from redcap_async.formats.odm import OdmItem
+from redcap_async.formats.odm_items import OdmItem
 from redcap_async.formats.odm_metadata import OdmMetadata
 from redcap_async.formats.odm_subjects import SubjectParser
 from redcap_async.openclinica.api import Call
@@ -24,7 +31,7 @@ from redcap_async.openclinica.documents import Document, DocumentWriter
 from redcap_async.openclinica.import_form import subject_of
 from redcap_async.openclinica.jobs import Job, submit
 from redcap_async.transport.body import Upload, encode_form
-from redcap_async.transport.reply import spool, storage_errors
+from redcap_async.transport.spooling import spool
 
 Items = Iterable[OdmItem] | AsyncIterable[OdmItem]
 

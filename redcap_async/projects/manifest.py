@@ -10,7 +10,6 @@ exported one adds `project_id`, `title`, `file`, `sha256`, `dictionary`, `dictio
 type, and under `previous` the entry of the file that was left in place.
 """
 
-import hashlib
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -85,11 +84,3 @@ class Manifest:
         except BaseException:
             self._stale = True
             raise
-
-
-def sha256_of(path: Path) -> str | None:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None

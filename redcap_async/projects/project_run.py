@@ -16,14 +16,15 @@ import anyio
 import orjson
 from anyio import to_thread
 
+from redcap_async.arguments import StrPath
 from redcap_async.client import AsyncRedcap
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.endpoints.mirrors import sync_with
-from redcap_async.errors import ExportIncompleteError, InputError, StorageError
+from redcap_async.errors import ExportIncompleteError, InputError, StorageError, storage_errors
 from redcap_async.exports.destinations import Target, to_file
 from redcap_async.exports.export_requests import Requests
 from redcap_async.exports.selection import ExportOptions, Selection
-from redcap_async.files.readers.record_files import StrPath
+from redcap_async.files.file_hashes import sha256_at
 from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.mirror.file_downloads import download_files
@@ -35,8 +36,7 @@ from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, reading
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.host import Host
-from redcap_async.transport.reply import storage_errors
-from redcap_async.transport.retry import cause_of, logger
+from redcap_async.transport.log_lines import cause_of, logger
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.tasks import task_group
 
@@ -205,7 +205,7 @@ class _Run:
             "title": info.get("project_title"),
             "records": download.records,
             "rows": download.rows,
-            "sha256": await to_thread.run_sync(manifest.sha256_of, path),
+            "sha256": await to_thread.run_sync(sha256_at, path),
             "dictionary_sha256": hashlib.sha256(fields).hexdigest(),
             "finished": _now(),
         }
@@ -219,7 +219,7 @@ class _Run:
         if not earlier or any(earlier.get(k) != about[k] for k in about):
             return None
         for file, key in ((path, "sha256"), (dictionary, "dictionary_sha256")):
-            if await to_thread.run_sync(manifest.sha256_of, file) != earlier[key]:
+            if await to_thread.run_sync(sha256_at, file) != earlier[key]:
                 return None
         if self._attachments:
             index = await to_thread.run_sync(FileIndex, self._folder / about["attachments"])

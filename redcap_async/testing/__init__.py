@@ -1,6 +1,6 @@
 """Sandbox servers for tests. They share no request or validation logic with the client."""
 
-from redcap_async.errors import needs_extra as _needs_extra
+from redcap_async.extras import needs_extra as _needs_extra
 
 with _needs_extra("sandbox"):
     from redcap_async.testing.faults import Faults, Traffic

@@ -25,9 +25,10 @@ from redcap_async.transport.address import api_advice
 from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.body import encode_form
 from redcap_async.transport.channel import Channel, Reader
-from redcap_async.transport.reply import Reply, parse_pieces, parse_spool, spool
+from redcap_async.transport.reply import Reply, parse_pieces
 from redcap_async.transport.request import Request
 from redcap_async.transport.slots import Slots
+from redcap_async.transport.spooling import parse_spool, spool
 
 T = TypeVar("T")
 

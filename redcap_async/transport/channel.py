@@ -15,12 +15,13 @@ from redcap_async.errors import BannedError, InputError, RedcapError, ServerBusy
 from redcap_async.transport import telemetry
 from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.host import host_of
+from redcap_async.transport.log_lines import logger
 from redcap_async.transport.pool import Pool, transfer_error
 from redcap_async.transport.rate_limit import Permit, RateLimit
 from redcap_async.transport.rate_stores import stores_for
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
-from redcap_async.transport.retry import Attempts, RetryPolicy, logger
+from redcap_async.transport.retry import Attempts, RetryPolicy
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.tasks import Tasks
 
@@ -29,6 +30,7 @@ Reader = Callable[[Reply], Awaitable[T]]
 
 # Waits are taken in steps of this long, so that a ban ends them promptly.
 _NAP = 1.0
+CLOSED = "The session is closed. Make calls inside its `async with` block."
 
 
 class Channel:
@@ -115,7 +117,7 @@ class Channel:
 
     def _check_open(self) -> None:
         if self.is_closed:
-            raise InputError("The session is closed. Make calls inside its `async with` block.")
+            raise InputError(CLOSED)
 
     async def _take_turn(self, request: Request, held: AsyncExitStack) -> tuple[Permit, bool]:
         """Also whether the request was held back to spare the server."""

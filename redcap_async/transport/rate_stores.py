@@ -14,7 +14,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from redcap_async.errors import InputError, needs_extra
+from redcap_async.errors import InputError
+from redcap_async.extras import needs_extra
 
 _APPLICATION_ID, _VERSION = 0x5243524C, 1
 _PATIENCE = 2.0

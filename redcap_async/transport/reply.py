@@ -1,14 +1,13 @@
 """A reply's body, read once."""
 
-import tempfile
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import IO, Any, TypeVar
 
 import httpx
 from anyio import to_thread
 
-from redcap_async.errors import BadReplyError, InputError, LimitError, StorageError
+from redcap_async.errors import BadReplyError, InputError, LimitError, storage_errors
 from redcap_async.formats.base import Parser
 from redcap_async.formats.json import load_json
 from redcap_async.transport.compression import decompressed
@@ -21,7 +20,7 @@ MAX_IN_MEMORY = 2**30
 _MAX_ERROR = 32 * 2**20
 _PEEK = 4096
 # Small enough to parse in a millisecond or two, so that other tasks keep running.
-_SLICE = 2**17
+SLICE = 2**17
 _WRITE_BLOCK = 2**20
 
 
@@ -122,44 +121,12 @@ async def parse_pieces(parser: Parser[T], pieces: list[bytes]) -> list[T]:
     with as_bad_reply():
         while pieces:
             piece = pieces.pop()
-            for start in range(0, len(piece), _SLICE):
-                items += parser.feed(piece[start : start + _SLICE])
-                if (unbroken := unbroken + min(len(piece), _SLICE)) >= _SLICE:
+            for start in range(0, len(piece), SLICE):
+                items += parser.feed(piece[start : start + SLICE])
+                if (unbroken := unbroken + min(len(piece), SLICE)) >= SLICE:
                     unbroken = 0
                     await breathe()
         return items + parser.close()
-
-
-def spool() -> IO[bytes]:
-    """Room for a reply of any size: memory at first, then a private file with no name.
-
-    A stream reads from here, not from the socket. So a retry never repeats a row, and a slow
-    reader holds neither a slot nor one of the server's workers.
-    """
-    return _Spool(max_size=16 * 2**20)
-
-
-class _Spool(tempfile.SpooledTemporaryFile[bytes]):
-    def close(self) -> None:
-        with suppress(OSError):  # on a full disk, after the error that matters
-            super().close()
-
-    def __exit__(self, *exc_info: object) -> None:
-        self.close()
-
-
-async def parse_spool(parser: Parser[T], file: IO[bytes]) -> AsyncIterator[list[T]]:
-    def step() -> tuple[list[T], bool]:
-        with as_bad_reply():
-            block = file.read(_SLICE)
-            return (parser.feed(block), True) if block else (parser.close(), False)
-
-    file.seek(0)
-    more = True
-    while more:
-        items, more = await to_thread.run_sync(step)
-        if items:
-            yield items
 
 
 @contextmanager
@@ -169,18 +136,3 @@ def as_bad_reply() -> Iterator[None]:
         yield
     except InputError as error:
         raise BadReplyError(f"The server's reply cannot be read. {error}") from None
-
-
-@contextmanager
-def storage_errors(what: object) -> Iterator[None]:
-    try:
-        yield
-    except StorageError:
-        raise
-    except OSError as error:
-        failure = StorageError(
-            f"{what} could not be written: {error.strerror or error}. "
-            "Check that the folder exists, is writable and has room."
-        )
-        failure.errno = error.errno
-        raise failure from error

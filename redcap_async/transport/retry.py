@@ -1,6 +1,5 @@
 """When to try again, and after how long."""
 
-import logging
 import random
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -20,12 +19,11 @@ from redcap_async.errors import (
     TooLargeError,
 )
 from redcap_async.transport.attempt_failure import MAX_RETRY_AFTER, Cause, Failure, is_transient
+from redcap_async.transport.log_lines import cause_of, logger
 from redcap_async.transport.request import Request
 from redcap_async.transport.telemetry import attempt_span
 
 T = TypeVar("T")
-logger = logging.getLogger("redcap_async")
-logger.addHandler(logging.NullHandler())
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,12 +45,6 @@ DEFAULT_RETRY = RetryPolicy()
 def backoff(policy: RetryPolicy, attempt: int) -> float:
     ceiling = min(policy.max_wait, policy.initial_wait * 2.0 ** min(attempt - 1, 64))
     return ceiling * random.uniform(0.5, 1)
-
-
-def cause_of(error: BaseException) -> str:
-    """For logs: a message could quote record values."""
-    status = getattr(error, "status", None)
-    return type(error).__name__ + (f", HTTP {status}" if status else "")
 
 
 class Attempts:

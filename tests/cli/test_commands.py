@@ -13,7 +13,7 @@ import httpx
 import pytest
 
 from redcap_async.cli import options
-from redcap_async.cli.running import in_flags
+from redcap_async.cli.flag_names import in_flags
 from redcap_async.testing import Faults
 from redcap_async.testing.redcap.site import Site
 from tests.support import BASELINE, ROOT, TOKEN, read_csv

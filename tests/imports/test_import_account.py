@@ -11,7 +11,7 @@ import pytest
 
 import redcap_async as ra
 from redcap_async.dictionary import spelling
-from redcap_async.imports.row_batches import Encoder
+from redcap_async.imports.row_encoding import Encoder
 from tests.imports.test_import import MEDICATION, failing, report_of, visits
 from tests.support import (
     BASELINE,

@@ -5,7 +5,8 @@ import zlib
 from collections.abc import Iterator, Sequence
 from typing import IO, NamedTuple
 
-from redcap_async.files.readers.record_files import RecordFile, blocks, opened
+from redcap_async.files.readers.opening import blocks, opened
+from redcap_async.files.readers.record_files import RecordFile
 from redcap_async.formats.base import MAX_CELL
 from redcap_async.formats.columns import CsvReader, Table, is_well_quoted
 from redcap_async.formats.text import is_utf8

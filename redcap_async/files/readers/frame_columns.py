@@ -9,10 +9,11 @@ from typing import Any
 from redcap_async.dictionary.cell_text import CellText
 from redcap_async.dictionary.fields import Column
 from redcap_async.dictionary.headers import clean_name
-from redcap_async.errors import needs_extra
+from redcap_async.extras import needs_extra
 from redcap_async.files.readers.csv_columns import Piece, UntidyError
 from redcap_async.files.readers.frames import arrow_values, named_levels, pandas_values
-from redcap_async.files.readers.record_files import RecordFile, opened
+from redcap_async.files.readers.opening import opened
+from redcap_async.files.readers.record_files import RecordFile
 from redcap_async.formats.columns import (
     Cells,
     Table,

@@ -9,7 +9,8 @@ from itertools import chain, islice
 from numbers import Real
 from typing import IO, Any
 
-from redcap_async.errors import InputError, needs_extra
+from redcap_async.errors import InputError
+from redcap_async.extras import needs_extra
 from redcap_async.files.readers.footnotes import (
     IdShapes,
     NumberedRow,

@@ -1,16 +1,15 @@
 """Local files of records, by extension."""
 
 import json
-import os
 import re
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from redcap_async.arguments import StrPath
 from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError, some, warn
 from redcap_async.files.readers.delimited import DelimitedFile
@@ -18,21 +17,20 @@ from redcap_async.files.readers.footnotes import NumberedRow
 from redcap_async.files.readers.frames import parquet_rows, tidied
 from redcap_async.files.readers.grid import rows_of
 from redcap_async.files.readers.header_search import Guide, Line
+from redcap_async.files.readers.opening import BLOCK, blocks, opened
 from redcap_async.files.readers.workbooks import sheet_lines
 from redcap_async.formats.base import MAX_CELL, Row, cell_too_long, parse
 from redcap_async.formats.cells import ROW_NUMBERS, Footnote, Unreadable
 from redcap_async.formats.json import JsonParser, exact_decoder
-from redcap_async.formats.odm import OdmItem, OdmWalker
+from redcap_async.formats.odm import OdmWalker
+from redcap_async.formats.odm_items import OdmItem
 from redcap_async.formats.odm_rows import OdmRowParser
 from redcap_async.formats.text import TextDecoder
 from redcap_async.formats.xml import RecordsXmlParser
 
-StrPath = str | os.PathLike[str]
-
 DELIMITED = (".csv", ".tsv", ".txt")
 WORKBOOKS = (".xlsx", ".xls", ".xlsm")
 XML = (".xml", ".odm")
-_BLOCK = 2**16
 _LEFT_OUT = "Notes below the table, and cells with no readable value, are left out: "
 
 
@@ -138,7 +136,7 @@ class RecordFile:
             yield number, row
 
     def _xml_rows(self, file: IO[bytes]) -> Iterator[Row]:
-        top = file.read(_BLOCK).replace(b"\0", b"")
+        top = file.read(BLOCK).replace(b"\0", b"")
         root = re.search(rb"<([A-Za-z][\w:]*)", re.sub(rb"(?s)<!--.*?-->", b"", top))
         if root and root[1] == b"records":
             yield from parse(RecordsXmlParser(self.encoding, strict=self.strict), blocks(file))
@@ -154,41 +152,6 @@ class RecordFile:
         yield from (blank | row for row in parse(parser, blocks(file)))
 
 
-@contextmanager
-def opened(path: Path) -> Iterator[IO[bytes]]:
-    """Errors from inside name the file."""
-    try:
-        with path.open("rb") as file:
-            yield file
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
-    except OSError as error:
-        raise unreadable(path, error) from None
-
-
-def unreadable(path: Path, error: OSError) -> InputError:
-    # Someone may pass the data itself where a path belongs.
-    looks_like_data = len(str(path)) > 1000 or re.search(r"[\n{<]", str(path))
-    name = "That text, taken as a path," if looks_like_data else str(path)
-    return InputError(f"{name} cannot be read: {error.strerror or error}. Check the path.")
-
-
-def blocks(file: IO[bytes]) -> Iterator[bytes]:
-    def stamp() -> tuple[int, int]:
-        status = os.fstat(file.fileno())
-        return status.st_size, status.st_mtime_ns
-
-    file.seek(0)
-    before = stamp()
-    while True:
-        block = file.read(_BLOCK)
-        if stamp() != before:  # or a file that was cut meanwhile would seem to end here
-            raise InputError("The file changed while it was being read. Wait until it is whole.")
-        if not block:
-            return
-        yield block
-
-
 def _lines(texts: Iterable[str]) -> Iterator[str]:
     """Not str.splitlines, which also cuts at U+2028 inside a value."""
     held: list[str] = []
@@ -198,6 +161,6 @@ def _lines(texts: Iterable[str]) -> Iterator[str]:
             yield from "".join([*held, end]).rstrip("\r").split("\r")
             held = []
         held.append(rest)
-        if len(held) > MAX_CELL // _BLOCK:
+        if len(held) > MAX_CELL // BLOCK:
             raise cell_too_long()
     yield from "".join(held).split("\r")

@@ -18,10 +18,11 @@ from typing import Any, NamedTuple, Protocol
 
 from anyio import to_thread
 
+from redcap_async.arguments import StrPath
 from redcap_async.errors import InputError
 from redcap_async.files.readers.frames import first_rows, frame_reader, tidied
 from redcap_async.files.readers.header_search import Guide
-from redcap_async.files.readers.record_files import DELIMITED, WORKBOOKS, XML, RecordFile, StrPath
+from redcap_async.files.readers.record_files import DELIMITED, WORKBOOKS, XML, RecordFile
 from redcap_async.transport.tasks import breathe
 
 

@@ -9,9 +9,11 @@ from typing import IO
 
 from anyio import to_thread
 
-from redcap_async.files.readers.record_files import StrPath, unreadable
+from redcap_async.arguments import StrPath
+from redcap_async.errors import storage_errors
+from redcap_async.files.readers.opening import unreadable
 from redcap_async.transport.body import Upload
-from redcap_async.transport.reply import spool, storage_errors
+from redcap_async.transport.spooling import spool
 
 FileSource = StrPath | bytes | IO[bytes] | IO[str]
 

@@ -4,7 +4,8 @@ from datetime import datetime, time, timedelta
 from functools import partial
 from typing import IO, Any
 
-from redcap_async.errors import InputError, RedcapError, needs_extra, warn
+from redcap_async.errors import InputError, RedcapError, warn
+from redcap_async.extras import needs_extra
 from redcap_async.files.readers.header_search import SAMPLE_LINES, Guide, Line, filled
 from redcap_async.files.readers.sheets import Cells, Sheet
 from redcap_async.formats.cells import Covered

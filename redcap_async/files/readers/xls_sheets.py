@@ -4,7 +4,7 @@ import io
 from functools import partial
 from typing import IO, Any
 
-from redcap_async.errors import needs_extra
+from redcap_async.extras import needs_extra
 from redcap_async.files.readers.sheets import Cells, Range, Sheet, error_cell
 from redcap_async.formats.number_formats import number_cell, text_cell
 

@@ -10,8 +10,7 @@ from typing import IO, TypeVar
 
 from anyio import to_thread
 
-from redcap_async.errors import InputError
-from redcap_async.transport.reply import storage_errors
+from redcap_async.errors import InputError, storage_errors
 
 T = TypeVar("T")
 

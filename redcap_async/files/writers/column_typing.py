@@ -9,7 +9,8 @@ from itertools import repeat
 from typing import Any
 
 from redcap_async.dictionary.types import READERS, Kind
-from redcap_async.errors import needs_extra, warn
+from redcap_async.errors import warn
+from redcap_async.extras import needs_extra
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.columns import Cells, Table, bytes_of, distinct, read_plainly
 

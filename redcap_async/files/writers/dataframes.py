@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from redcap_async.errors import InputError, needs_extra
+from redcap_async.errors import InputError
+from redcap_async.extras import needs_extra
 
 if TYPE_CHECKING:
     import pandas

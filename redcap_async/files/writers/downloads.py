@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
+from redcap_async.arguments import StrPath
 from redcap_async.errors import BadReplyError
-from redcap_async.files.readers.record_files import StrPath
 from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.transport.api import Api, Call, reading
 from redcap_async.transport.failures import judge_attachment

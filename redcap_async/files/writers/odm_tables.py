@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import IO, Any
 
 from redcap_async.dictionary.types import READERS, Kind
-from redcap_async.errors import needs_extra
+from redcap_async.extras import needs_extra
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.columns import distinct

@@ -1,6 +1,6 @@
 """Downloads as Parquet files."""
 
-from redcap_async.errors import needs_extra
+from redcap_async.extras import needs_extra
 from redcap_async.files.writers.sinks import Sink
 from redcap_async.files.writers.tables import typer_for
 from redcap_async.formats.columns import Table, text_schema

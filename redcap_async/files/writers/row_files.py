@@ -8,12 +8,12 @@ from pathlib import Path
 import orjson
 
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.errors import InputError
+from redcap_async.errors import InputError, storage_errors
 from redcap_async.files.writers.atomic import drafting
 from redcap_async.files.writers.sink_choice import sink_for
 from redcap_async.files.writers.sinks import Layout, TextSink
 from redcap_async.formats.csv import write_csv
-from redcap_async.transport.reply import spool, storage_errors
+from redcap_async.transport.spooling import spool
 
 _SUFFIXES = (".csv", ".json", ".jsonl", ".xlsx")
 _BYTES_AT_ONCE = 2**20
@@ -47,9 +47,10 @@ async def write_rows(
                 held.seek(0)
                 while lines := held.readlines(_BYTES_AT_ONCE):
                     some = [{n: _text(r.get(n)) for n in names} for r in map(orjson.loads, lines)]
-                    draft.file.write(sink.encode(some)) if isinstance(
-                        sink, TextSink
-                    ) else sink.write(some)
+                    if isinstance(sink, TextSink):
+                        draft.file.write(sink.encode(some))
+                    else:
+                        sink.write(some)
                 sink.finish()
 
             await draft.run(write)

@@ -5,11 +5,12 @@ from typing import Any
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.types import kind_of
-from redcap_async.errors import needs_extra
+from redcap_async.extras import needs_extra
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import Layout
-from redcap_async.formats.base import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID, Row
+from redcap_async.formats.base import Row
 from redcap_async.formats.columns import Table, joined, table_of
+from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID
 from redcap_async.transport.tasks import breathe
 
 with needs_extra("tables"):

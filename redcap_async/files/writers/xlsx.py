@@ -3,7 +3,8 @@
 import tempfile
 from collections.abc import Iterable
 
-from redcap_async.errors import LimitError, needs_extra
+from redcap_async.errors import LimitError
+from redcap_async.extras import needs_extra
 from redcap_async.files.writers.sinks import Sink
 from redcap_async.formats.base import Row
 

@@ -1,0 +1,67 @@
+"""What ODM holds, as users get it: items, audit entries and notes."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal
+
+
+@dataclass(frozen=True, kw_only=True, slots=True, repr=False)
+class OdmEntry:
+    """An audit entry or a note. Keys below the level that it belongs to are blank."""
+
+    kind: Literal["audit", "note"]
+    subject: str
+    event: str
+    event_repeat: str | None
+    form: str
+    form_repeat: str | None
+    group: str
+    group_repeat: str | None
+    item: str
+    details: dict[str, str]
+    """Its attributes, and the text and attributes of its children, by name."""
+    replies: list["OdmEntry"]
+    """The thread under a discrepancy note."""
+
+    def __repr__(self) -> str:
+        return f"<OdmEntry {self.kind} item={self.item!r}>"
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class OdmItem:
+    """One value, and the keys that say where it belongs.
+
+    In an import, a `value` of "" erases and None changes nothing. An item that was read with
+    `IsNull="Yes"` has None, and still erases.
+    """
+
+    subject: str
+    event: str
+    form: str
+    group: str
+    item: str
+    value: str | None
+    event_repeat: str | None = None
+    form_repeat: str | None = None
+    group_repeat: str | None = None
+    study: str = ""
+    participant_id: str | None = None
+    """OpenClinica's Participant ID; `subject` is the OID."""
+    entries: tuple[OdmEntry, ...] = ()
+    """The item's own audit entries and notes."""
+    # The attributes of the enclosing elements, so that dates and statuses can be written back.
+    _parents: tuple[Mapping[str, str], ...] = field(default=(), compare=False)
+    _attributes: Mapping[str, str] | None = field(default=None, compare=False)
+    _: KW_ONLY
+    removed: bool = False
+    """Whether its row, or something that holds the row, is deleted."""
+    event_start_date: str | None = field(default=None, compare=False)
+    """An import needs it for a visit that is not yet scheduled."""
+    form_status: str | None = field(default=None, compare=False)
+    """An import takes "initial data entry" or "complete"."""
+    form_layout: str | None = field(default=None, compare=False)
+    reason_for_change: str | None = field(default=None, compare=False)
+    """For a change to a form that is complete."""
+
+    def __repr__(self) -> str:
+        return f"<OdmItem form={self.form!r} item={self.item!r}>"
