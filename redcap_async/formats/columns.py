@@ -17,6 +17,7 @@ Table = Any
 Cells = Any
 
 _BLANK, _NULL = pa.scalar(""), pa.scalar(None, pa.string())
+_QUOTE = pa.scalar('"')
 _PLAIN_TYPES = {"integer": pa.int64(), "number": pa.float64(), "date": pa.date32()}
 _YEAR_0, _POINT = pc.MatchSubstringOptions("0"), pc.MatchSubstringOptions(".")
 
@@ -71,9 +72,8 @@ def minimal_csv(table: Table, delimiter: str) -> bytes:
     for cells in table.columns:
         text = bytes_of(cells)
         if marks := [mark for mark in special if ord(mark) in text]:
-            quoted = pc.binary_join_element_wise(
-                '"', pc.replace_substring(cells, '"', '""'), '"', ""
-            )
+            doubled = pc.replace_substring(cells, '"', '""') if '"' in marks else cells
+            quoted = pc.binary_join_element_wise(_QUOTE, doubled, _QUOTE, _BLANK)
             needs_it = reduce(pc.or_, (pc.match_substring(cells, mark) for mark in marks))
             cells = pc.if_else(needs_it, quoted, cells)
         columns.append(cells)

@@ -15,7 +15,7 @@ DELIMITERS = ",;\t|^"
 _QUOTED = re.compile(r'"[^"]*(?:"|\Z)')
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 # One pattern for each first character, because a search for a single one is many times faster.
-_GUARDS = [re.compile(rb'%s(?<![^,;\t|^"\n].)[-=+@]' % first) for first in (b" ", b"'")]
+_GUARDS = {first: re.compile(rb'%c(?<![^,;\t|^"\n].)[-=+@]' % first) for first in b" '"}
 _SIGNED_NUMBER = re.compile(r"[-+](?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 
 
@@ -173,4 +173,4 @@ def is_guarded(cell: str) -> bool:
 
 def may_have_guarded_cells(data: bytes) -> bool:
     """A quick look at a whole CSV."""
-    return any(pattern.search(data) for pattern in _GUARDS)
+    return any(first in data and pattern.search(data) for first, pattern in _GUARDS.items())

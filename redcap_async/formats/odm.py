@@ -1,10 +1,11 @@
 """CDISC ODM from any system, as items and as audit entries and notes."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Literal
 
 from redcap_async.errors import InputError, warn
-from redcap_async.formats.odm_items import OdmEntry, OdmItem
+from redcap_async.formats.odm_items import OdmEntry, OdmItem, item_of
 from redcap_async.formats.xml import Attributes, XmlParser, by_local_name, local
 
 LEVELS = ("ClinicalData", "SubjectData", "StudyEventData", "FormData", "ItemGroupData")
@@ -19,7 +20,8 @@ _ENTRY_KINDS: dict[str, Literal["audit", "note"]] = {
 }
 
 
-class _Place(NamedTuple):
+@dataclass(slots=True, repr=False)
+class _Place:
     subject: str
     event: str
     form: str
@@ -211,14 +213,12 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
             return
         self._has_items = True
         at = self._place or self._here()
+        removed = at.removed or item.get("TransactionType") == "Remove"
         # fmt: off
-        self._out.append(OdmItem(
+        self._out.append(item_of(
             at.subject, at.event, at.form, at.group, item["ItemOID"], value,
             at.event_repeat, at.form_repeat, at.group_repeat, at.study, at.participant_id,
-            entries, self._parents, item,
-            removed=at.removed or item.get("TransactionType") == "Remove",
-            event_start_date=at.start_date, form_status=at.status, form_layout=at.layout,
-            reason_for_change=at.reason,
+            entries, self._parents, item, removed, at.start_date, at.status, at.layout, at.reason,
         ))
         # fmt: on
 

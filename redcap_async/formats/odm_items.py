@@ -1,8 +1,8 @@
 """What ODM holds, as users get it: items, audit entries and notes."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal
+from dataclasses import KW_ONLY, dataclass, field, fields, make_dataclass
+from typing import Any, Literal
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, repr=False)
@@ -65,3 +65,14 @@ class OdmItem:
 
     def __repr__(self) -> str:
         return f"<OdmItem form={self.form!r} item={self.item!r}>"
+
+
+_Unfrozen = make_dataclass("_Unfrozen", [one.name for one in fields(OdmItem)], slots=True)
+
+
+def item_of(*values: object) -> OdmItem:
+    """From all its fields in order. A frozen class's own __init__ was a third of parsing time."""
+    item: Any = _Unfrozen(*values)
+    item.__class__ = OdmItem
+    frozen: OdmItem = item
+    return frozen

@@ -68,8 +68,7 @@ class Account:
         """The id of each row that was read, in order."""
         indexes, names, left = self._indexes, self._names, self._rows_left
         for record in records:
-            key = record.lower()
-            index = indexes.setdefault(record if key == record else key, len(names))
+            index = indexes.setdefault(lowered(record), len(names))
             if index == len(names):
                 names.append(record)
                 left.append(0)
@@ -173,6 +172,12 @@ class Account:
             for owner, own in zip(self._owners, self._states, strict=True):
                 found[owner] |= own == state
         return found
+
+
+def lowered(record: str) -> str:
+    """The same object where it has no capitals, so that memory holds one string and not two."""
+    key = record.lower()
+    return record if key == record else key
 
 
 def by_row(rejections: Iterable[Rejection]) -> list[Rejection]:

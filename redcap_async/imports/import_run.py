@@ -17,7 +17,7 @@ from redcap_async.imports.checkpoint import Checkpoint, Mark
 from redcap_async.imports.comparison import Comparison, Groups
 from redcap_async.imports.design_watch import DesignWatch
 from redcap_async.imports.failure_summary import summary
-from redcap_async.imports.import_account import Account
+from redcap_async.imports.import_account import Account, lowered
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.intake import Intake, SourceChangedError
 from redcap_async.imports.read_back import ReadBack
@@ -183,7 +183,7 @@ class Import:
     def _owe(self, records: Iterable[str]) -> None:
         """Under auto-numbering, the source's ids are no records of the project."""
         self._is_owed = not self._options.auto_number
-        self._writer.owes(map(str.lower, records) if self._is_owed else ())
+        self._writer.owes(map(lowered, records) if self._is_owed else ())
 
     def _enter(self, records: Sequence[str]) -> None:
         self._account.enter(records)

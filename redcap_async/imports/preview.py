@@ -6,7 +6,7 @@ from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.progress import Meter
 from redcap_async.files.readers.source import Source
 from redcap_async.imports.comparison import Comparison, Groups
-from redcap_async.imports.import_account import by_row
+from redcap_async.imports.import_account import by_row, lowered
 from redcap_async.imports.import_options import ImportOptions
 from redcap_async.imports.import_start import check_auto_numbering, design_for
 from redcap_async.imports.intake import Intake
@@ -86,8 +86,7 @@ class _Preview:
         if not self._options.auto_number:
             stored = (await self._comparison.fetch((e.record for e in group), rows)).records
         for count, (entry, row) in enumerate(zip(group, rows, strict=True)):
-            if (key := entry.record.lower()) == entry.record:
-                key = entry.record  # one string in memory, not two
+            key = lowered(entry.record)
             if record := stored.get(key):
                 self._comparison.difference(entry.number, row, record)
             (self._old if record else self._new).setdefault(key, entry.record)

@@ -5,14 +5,20 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import repeat
 from typing import Any
 
 from redcap_async.dictionary.types import READERS, Kind
 from redcap_async.errors import warn
 from redcap_async.extras import needs_extra
 from redcap_async.files.writers.sinks import OnMisfit
-from redcap_async.formats.columns import Cells, Table, bytes_of, distinct, read_plainly
+from redcap_async.formats.columns import (
+    Cells,
+    Table,
+    bytes_of,
+    distinct,
+    in_one_piece,
+    read_plainly,
+)
 
 with needs_extra("tables"):
     import pyarrow as pa
@@ -57,6 +63,10 @@ class _Converter:
         self._codes: set[str] = set()
 
     @property
+    def is_plain_text(self) -> bool:
+        return self.kind == "text" and not self._column.has_labels
+
+    @property
     def merges_codes(self) -> bool:
         """Whether a code that it has is shown as another code is."""
         if not self._codes:
@@ -75,7 +85,7 @@ class _Converter:
         return [value for value in distinct(text) if self._read(value) is None], None
 
     def convert(self, text: Cells) -> Any:
-        if self.kind == "text" and not self._column.has_labels:
+        if self.is_plain_text:
             return text
         if self.kind != "text" and (typed := self._cast(text)) is not None:
             return typed
@@ -150,31 +160,36 @@ class Typer:
         self._affected: dict[str, None] = {}
 
     def typed(self, table: Table) -> Any:
-        """All at once, for a table that is the whole."""
-        batches = table.to_batches()
-        ready = list(map(self.survey, batches))
+        """For a table that is the whole. A column at a time, so that its memory is used again."""
+        columns = []
+        for converter, cells in zip(self._converters, table.columns, strict=True):
+            text = cells if converter.is_plain_text else in_one_piece(cells)
+            typed = self._survey_column(converter, text, table)
+            columns.append(converter.convert(text) if typed is None else typed)
         self.warn()
-        schema = self.schema()
-        return pa.Table.from_batches(map(self.convert, batches, repeat(schema), ready), schema)
+        return pa.table(columns, schema=self.schema())
 
     def survey(self, batch: Any) -> dict[str, Any]:
         """Returns the columns that it has typed on the way, for `convert`."""
-        ready = {}
-        for converter, text in zip(self._converters, batch.columns, strict=True):
-            unfit, ready[converter.name] = converter.survey(text)
-            if not unfit:
-                continue
-            self._affected[converter.name] = None
-            if self._on_misfit == "text":
-                converter.kind = "text"
-                continue
-            ids = batch[self._id] if self._id in batch.column_names else None
-            for index in pc.indices_nonzero(pc.is_in(text, pa.array(unfit))).to_pylist():
-                record = None if ids is None else ids[index].as_py()
-                cell = {"row": self._rows + index, "record": record, "value": text[index].as_py()}
-                converter.misfits.append(cell)
+        pairs = zip(self._converters, batch.columns, strict=True)
+        ready = {one.name: self._survey_column(one, text, batch) for one, text in pairs}
         self._rows += len(batch)
         return ready
+
+    def _survey_column(self, converter: _Converter, text: Cells, batch: Any) -> Any:
+        unfit, typed = converter.survey(text)
+        if not unfit:
+            return typed
+        self._affected[converter.name] = None
+        if self._on_misfit == "text":
+            converter.kind = "text"
+            return None
+        ids = batch[self._id] if self._id in batch.column_names else None
+        for index in pc.indices_nonzero(pc.is_in(text, pa.array(unfit))).to_pylist():
+            record = None if ids is None else ids[index].as_py()
+            cell = {"row": self._rows + index, "record": record, "value": text[index].as_py()}
+            converter.misfits.append(cell)
+        return None
 
     def misfits(self) -> list[tuple[str, Any, Any]]:
         """Each one's column, row and value."""
