@@ -1,12 +1,11 @@
 """Checks on arguments that many calls share."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import date, datetime, time
 from typing import TypeVar
 
-from redcap_async.dictionary.spelling import suggest
 from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError
 
@@ -59,11 +58,9 @@ def unless_blank(value: T) -> T | None:
     return value
 
 
-def check_keywords(given: Iterable[str], known: type) -> None:
-    """What Python would do itself, if the keywords were not gathered in a TypedDict."""
-    for name in given:
-        if name not in known.__annotations__:
-            raise TypeError(f"There is no option {name!r}.{suggest(name, known.__annotations__)}")
+def keywords_among(arguments: Mapping[str, object], kind: type[T]) -> T:
+    """Gathers a function's arguments into the TypedDict that names them."""
+    return kind(**{name: arguments[name] for name in kind.__annotations__})
 
 
 def one_of(value: T, argument: str, *allowed: object) -> T:

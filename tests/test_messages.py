@@ -40,11 +40,18 @@ async def test_so_does_the_sites_own_address(redcap_url):
         ("import_records", {"to_import": []}, "first argument"),
         ("import_records", {"source": [], "import_format": "df"}, "data frame"),
         ("import_arms", {"to_import": [], "import_format": "csv"}, "pass rows"),
+        ("export_records", {"event_name": "unique"}, "raw_or_label"),
+        ("import_metadata", {"to_import": [], "date_format": "DMY"}, "no such option"),
     ],
 )
 async def test_pycaps_keywords_point_to_what_replaces_them(redcap, method, keywords, cure):
     with pytest.raises(TypeError, match=f"PyCap's.*{cure}"):
         await getattr(redcap, method)(**keywords)
+
+
+async def test_a_mistyped_keyword_gets_the_nearest(redcap):
+    with pytest.raises(TypeError, match=r"no option 'overwrit'\. Did you mean 'overwrite'"):
+        await redcap.import_records([], overwrit=True)
 
 
 def test_a_plain_with_says_to_use_async_with():

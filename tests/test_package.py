@@ -34,12 +34,7 @@ def signature(function):
         if parameter.name != "self" and not parameter.name.startswith("_")
     ]
     prefix = " async " if inspect.iscoroutinefunction(function) else ""
-    text = str(inspect.Signature(parameters))
-    for parameter in inspect.signature(function).parameters.values():
-        if typing.get_origin(parameter.annotation) is typing.Unpack:
-            keys = typing.get_args(parameter.annotation)[0].__annotations__
-            text = text.replace(f"**{parameter.name}", f"**{{{', '.join(keys)}}}")
-    return prefix + text
+    return prefix + str(inspect.Signature(parameters))
 
 
 def public_members(kind):

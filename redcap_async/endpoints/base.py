@@ -8,7 +8,7 @@ import orjson
 
 from redcap_async.arguments import Names, names_of, optional_names
 from redcap_async.dictionary.values import to_text
-from redcap_async.endpoints.pycap_hints import with_hints
+from redcap_async.endpoints.keyword_hints import with_hints
 from redcap_async.errors import DeleteIncompleteError, InputError, RedcapError
 from redcap_async.transport.api import Api, reading, writing
 from redcap_async.transport.body import MAX_ARRAY_ITEMS

@@ -4,9 +4,9 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AbstractAsyncContextManager, aclosing
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal
 
-from redcap_async.arguments import Moment, Name, check_keywords, moment_of, optional_name
+from redcap_async.arguments import Moment, Name, moment_of, optional_name
 from redcap_async.bulk.streams import Stream
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, RequestTimeoutError, TooLargeError
@@ -17,49 +17,60 @@ from redcap_async.types import LogEntry
 
 _WIDEST = timedelta(days=31)
 _MINUTE = timedelta(minutes=1)
-
-
-class LogOptions(TypedDict, total=False):
-    log_type: (
-        Literal[
-            "export",
-            "manage",
-            "user",
-            "record",
-            "record_add",
-            "record_edit",
-            "record_delete",
-            "lock_record",
-            "page_view",
-        ]
-        | None
-    )
-    user: str | None
-    record: Name | None
-    dag: Name | None
-    begin_time: Moment | None
-    end_time: Moment | None
+LogType = Literal[
+    "export",
+    "manage",
+    "user",
+    "record",
+    "record_add",
+    "record_edit",
+    "record_delete",
+    "lock_record",
+    "page_view",
+]
 
 
 class Logging(Endpoints):
-    async def export_logging(self, **options: Unpack[LogOptions]) -> list[LogEntry]:
+    async def export_logging(
+        self,
+        *,
+        log_type: LogType | None = None,
+        user: str | None = None,
+        record: Name | None = None,
+        dag: Name | None = None,
+        begin_time: Moment | None = None,
+        end_time: Moment | None = None,
+    ) -> list[LogEntry]:
         """Log entries, newest first. Needs API Export and Logging."""
-        async with self.stream_logging(**options) as entries:
+        async with self.stream_logging(
+            log_type=log_type,
+            user=user,
+            record=record,
+            dag=dag,
+            begin_time=begin_time,
+            end_time=end_time,
+        ) as entries:
             return [entry async for entry in entries]
 
     def stream_logging(
-        self, **options: Unpack[LogOptions]
+        self,
+        *,
+        log_type: LogType | None = None,
+        user: str | None = None,
+        record: Name | None = None,
+        dag: Name | None = None,
+        begin_time: Moment | None = None,
+        end_time: Moment | None = None,
     ) -> AbstractAsyncContextManager[AsyncIterator[LogEntry]]:
         """`export_logging` in flat memory, as an `async with` block. Needs the same rights."""
-        check_keywords(options, LogOptions)
         filters = {
-            "logtype": optional_name(options.get("log_type"), "log_type"),
-            "user": optional_name(options.get("user"), "user"),
-            "record": optional_name(options.get("record"), "record"),
-            "dag": optional_name(options.get("dag"), "dag"),
+            "logtype": optional_name(log_type, "log_type"),
+            "user": optional_name(user, "user"),
+            "record": optional_name(record, "record"),
+            "dag": optional_name(dag, "dag"),
         }
-        begin = moment_of(options.get("begin_time"), "begin_time")
-        end = moment_of(options.get("end_time"), "end_time", end=True)
+        begin = moment_of(begin_time, "begin_time")
+        end = moment_of(end_time, "end_time", end=True)
         entries = _entries(self._api, filters, _Window(begin, end))
         return Stream(self._api.channel.tasks, lambda: aclosing(entries))
 

@@ -1,8 +1,6 @@
 """Instruments as PDF."""
 
-from typing import TypedDict, Unpack
-
-from redcap_async.arguments import Name, StrPath, check_keywords, instance_of, optional_name
+from redcap_async.arguments import Name, StrPath, instance_of, optional_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, InputError
 from redcap_async.files.writers.downloads import fetch_file, save_file
@@ -10,44 +8,63 @@ from redcap_async.transport.api import Call, reading
 from redcap_async.transport.reply import Reply
 from redcap_async.types import FileContent, SavedFile
 
-_NARROWING = ("record", "event", "instrument", "repeat_instance")
-
-
-class PdfOptions(TypedDict, total=False):
-    record: Name | None
-    event: str | None
-    instrument: str | None
-    repeat_instance: Name | None
-    all_records: bool
-    compact_display: bool
-
 
 class Pdf(Endpoints):
-    async def export_pdf(self, **options: Unpack[PdfOptions]) -> FileContent:
+    async def export_pdf(
+        self,
+        *,
+        record: Name | None = None,
+        event: str | None = None,
+        instrument: str | None = None,
+        repeat_instance: Name | None = None,
+        all_records: bool = False,
+        compact_display: bool = False,
+    ) -> FileContent:
         """Instruments, blank or with one record's or all records' data. Needs API Export."""
-        return await fetch_file(self._api, _call(options), "export.pdf", _check)
+        call = _call(record, event, instrument, repeat_instance, all_records, compact_display)
+        return await fetch_file(self._api, call, "export.pdf", _check)
 
-    async def download_pdf(self, path: StrPath, **options: Unpack[PdfOptions]) -> SavedFile:
+    async def download_pdf(
+        self,
+        path: StrPath,
+        *,
+        record: Name | None = None,
+        event: str | None = None,
+        instrument: str | None = None,
+        repeat_instance: Name | None = None,
+        all_records: bool = False,
+        compact_display: bool = False,
+    ) -> SavedFile:
         """`export_pdf`, streamed to a path or into a folder. Needs API Export."""
-        return await save_file(self._api, _call(options), "export.pdf", _check, path)
+        call = _call(record, event, instrument, repeat_instance, all_records, compact_display)
+        return await save_file(self._api, call, "export.pdf", _check, path)
 
 
-def _call(options: PdfOptions) -> Call:
-    check_keywords(options, PdfOptions)
-    narrowing = [name for name in _NARROWING if options.get(name) is not None]
-    if options.get("all_records") and narrowing:
+def _call(
+    record: Name | None,
+    event: str | None,
+    instrument: str | None,
+    repeat_instance: Name | None,
+    all_records: bool,
+    compact_display: bool,
+) -> Call:
+    place = {
+        "record": optional_name(record, "record"),
+        "event": optional_name(event, "event"),
+        "instrument": optional_name(instrument, "instrument"),
+        "repeat_instance": instance_of(repeat_instance),
+    }
+    narrowing = [name for name, value in place.items() if value is not None]
+    if all_records and narrowing:
         raise InputError(
             f"With all_records, REDCap ignores {' and '.join(narrowing)}, and sends every form of "
             "everyone. Leave out all_records, and ask for one record at a time."
         )
     return reading(
         "pdf",
-        record=optional_name(options.get("record"), "record"),
-        event=optional_name(options.get("event"), "event"),
-        instrument=optional_name(options.get("instrument"), "instrument"),
-        repeat_instance=instance_of(options.get("repeat_instance")),
-        allRecords=bool(options.get("all_records")),
-        compactDisplay=bool(options.get("compact_display")),
+        **place,
+        allRecords=bool(all_records),
+        compactDisplay=bool(compact_display),
     )
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import TypedDict
 
 from anyio import to_thread
 
-from redcap_async.arguments import Names, StrPath, check_keywords, one_of, optional_names
+from redcap_async.arguments import Names, StrPath, keywords_among, one_of, optional_names
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.logic import check_logic
 from redcap_async.endpoints.base import Endpoints, as_json
@@ -19,7 +19,7 @@ from redcap_async.transport.reply import Reply
 from redcap_async.types import ProjectInfo, SavedFile
 
 
-class ProjectXmlOptions(TypedDict, total=False):
+class _XmlOptions(TypedDict):
     return_metadata_only: bool
     records: Names | None
     fields: Names | None
@@ -73,38 +73,59 @@ class Project(Endpoints):
             writing("project_settings", idempotent=True, format="json", data=as_json(to_import))
         )
 
-    async def export_project_xml(self, **options: Unpack[ProjectXmlOptions]) -> str:
+    async def export_project_xml(
+        self,
+        *,
+        return_metadata_only: bool = False,
+        records: Names | None = None,
+        fields: Names | None = None,
+        events: Names | None = None,
+        filter_logic: str | None = None,
+        export_survey_fields: bool = False,
+        export_data_access_groups: bool = False,
+        export_files: bool = False,
+    ) -> str:
         """The whole design and the chosen data, as ODM in one request. Needs API Export."""
-        file = await fetch_file(self._api, await self._xml_call(options), "project.xml", _check_xml)
+        call = await self._xml_call(keywords_among(locals(), _XmlOptions))
+        file = await fetch_file(self._api, call, "project.xml", _check_xml)
         return TextDecoder().decode(file.content, final=True)
 
     async def download_project_xml(
-        self, path: StrPath, **options: Unpack[ProjectXmlOptions]
+        self,
+        path: StrPath,
+        *,
+        return_metadata_only: bool = False,
+        records: Names | None = None,
+        fields: Names | None = None,
+        events: Names | None = None,
+        filter_logic: str | None = None,
+        export_survey_fields: bool = False,
+        export_data_access_groups: bool = False,
+        export_files: bool = False,
     ) -> SavedFile:
         """`export_project_xml`, streamed to a path or into a folder. Needs API Export."""
-        call = await self._xml_call(options)
+        call = await self._xml_call(keywords_among(locals(), _XmlOptions))
         return await save_file(self._api, call, "project.xml", _check_xml, path)
 
     async def export_version(self) -> str:
         """The server's version, such as "15.2.1". Needs API Export, or a super token."""
         return await self._api.text(reading("version"), r'"?(\d+\.\d+\.\d+[\w.-]*)"?')
 
-    async def _xml_call(self, options: ProjectXmlOptions) -> Call:
-        check_keywords(options, ProjectXmlOptions)
-        if logic := (options.get("filter_logic") or "").strip():
+    async def _xml_call(self, options: _XmlOptions) -> Call:
+        if logic := (options["filter_logic"] or "").strip():
             check_logic(logic, Dictionary(await self._api.rows(reading("metadata"))))
         lists = {
-            "fields": optional_names(options.get("fields"), "fields"),
-            "events": optional_names(options.get("events"), "events"),
-            "records": optional_names(options.get("records"), "records"),
+            "fields": optional_names(options["fields"], "fields"),
+            "events": optional_names(options["events"], "events"),
+            "records": optional_names(options["records"], "records"),
         }
         return reading(
             "project_xml",
             # REDCap would take an empty list for everything.
-            returnMetadataOnly=bool(options.get("return_metadata_only")) or [] in lists.values(),
-            exportSurveyFields=bool(options.get("export_survey_fields")),
-            exportDataAccessGroups=bool(options.get("export_data_access_groups")),
-            exportFiles=bool(options.get("export_files")),
+            returnMetadataOnly=bool(options["return_metadata_only"]) or [] in lists.values(),
+            exportSurveyFields=bool(options["export_survey_fields"]),
+            exportDataAccessGroups=bool(options["export_data_access_groups"]),
+            exportFiles=bool(options["export_files"]),
             filterLogic=logic or None,
             **lists,
         )

@@ -2,9 +2,9 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, aclosing
-from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Literal
 
-from redcap_async.arguments import Name, check_keywords, name_of, one_of
+from redcap_async.arguments import Name, name_of, one_of
 from redcap_async.bulk.streams import Stream
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.exports.csv_reports import csv_report
@@ -19,20 +19,26 @@ if TYPE_CHECKING:
     import pyarrow
 
 
-class ReportOptions(TypedDict, total=False):
-    raw_or_label: RawOrLabel
-    raw_or_label_headers: RawOrLabel
-    export_checkbox_labels: bool
-    decimal_character: Literal[",", "."] | None
-    csv_delimiter: Delimiter
-
-
 class Reports(Endpoints):
     async def export_report(
-        self, report_id: Name, **options: Unpack[ReportOptions]
+        self,
+        report_id: Name,
+        *,
+        raw_or_label: RawOrLabel = "raw",
+        raw_or_label_headers: RawOrLabel = "raw",
+        export_checkbox_labels: bool = False,
+        decimal_character: Literal[",", "."] | None = None,
+        csv_delimiter: Delimiter = ",",
     ) -> list[dict[str, str]]:
         """A report's rows, in one request. Needs API Export."""
-        async with self.stream_report(report_id, **options) as rows:
+        async with self.stream_report(
+            report_id,
+            raw_or_label=raw_or_label,
+            raw_or_label_headers=raw_or_label_headers,
+            export_checkbox_labels=export_checkbox_labels,
+            decimal_character=decimal_character,
+            csv_delimiter=csv_delimiter,
+        ) as rows:
             return [row async for row in rows]
 
     async def export_report_table(
@@ -51,22 +57,28 @@ class Reports(Endpoints):
         return await rows_to_table(self._api, await self.export_report(report_id), target)
 
     def stream_report(
-        self, report_id: Name, **options: Unpack[ReportOptions]
+        self,
+        report_id: Name,
+        *,
+        raw_or_label: RawOrLabel = "raw",
+        raw_or_label_headers: RawOrLabel = "raw",
+        export_checkbox_labels: bool = False,
+        decimal_character: Literal[",", "."] | None = None,
+        csv_delimiter: Delimiter = ",",
     ) -> AbstractAsyncContextManager[AsyncIterator[dict[str, str]]]:
         """`export_report` in flat memory, as an `async with` block. Needs API Export."""
-        check_keywords(options, ReportOptions)
         # Only CSV can carry labels as headers.
-        as_csv = is_label(options.get("raw_or_label_headers", "raw"), "raw_or_label_headers")
-        labels = is_label(options.get("raw_or_label", "raw"), "raw_or_label")
-        delimiter = delimiter_of(options.get("csv_delimiter", ","))
-        mark = one_of(options.get("decimal_character"), "decimal_character", None, ",", ".")
+        as_csv = is_label(raw_or_label_headers, "raw_or_label_headers")
+        labels = is_label(raw_or_label, "raw_or_label")
+        delimiter = delimiter_of(csv_delimiter)
+        mark = one_of(decimal_character, "decimal_character", None, ",", ".")
         call = reading(
             "report",
             report_id=name_of(report_id, "report_id"),
             format="csv" if as_csv else "json",
             rawOrLabel="label" if labels else None,
             rawOrLabelHeaders="label" if as_csv else None,
-            exportCheckboxLabel=bool(options.get("export_checkbox_labels")),
+            exportCheckboxLabel=bool(export_checkbox_labels),
             csvDelimiter=delimiter if as_csv else None,
             decimalCharacter=mark,
         )

@@ -1,5 +1,6 @@
 """What to export: the keywords that all record exports share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, TypedDict
 
@@ -7,7 +8,7 @@ from redcap_async.arguments import (
     Moment,
     Names,
     batch_size_of,
-    check_keywords,
+    keywords_among,
     moment_of,
     one_of,
     optional_names,
@@ -20,7 +21,7 @@ Delimiter = Literal[",", "tab", "\t", ";", "|", "^"]
 
 
 class ExportOptions(TypedDict, total=False):
-    """The keywords of every record export. An empty list selects nothing; None selects all."""
+    """The keywords of every record export, to pass with `**`. `export_records` describes them."""
 
     records: Names | None
     fields: Names | None
@@ -62,8 +63,12 @@ class Selection:
     progress: ProgressCallback | None
 
     @classmethod
+    def among(cls, arguments: Mapping[str, object]) -> "Selection":
+        """From the `locals()` of a function that takes all of `ExportOptions`."""
+        return cls.of(keywords_among(arguments, ExportOptions))
+
+    @classmethod
     def of(cls, options: ExportOptions) -> "Selection":
-        check_keywords(options, ExportOptions)
         begin = moment_of(options.get("date_begin"), "date_begin")
         end = moment_of(options.get("date_end"), "date_end", end=True)
         bounds = {"dateRangeBegin": begin, "dateRangeEnd": end}

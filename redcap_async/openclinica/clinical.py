@@ -6,11 +6,11 @@ from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanage
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import IO, TypedDict, TypeVar, Unpack
+from typing import IO, TypedDict, TypeVar
 
 import anyio
 
-from redcap_async.arguments import StrPath, check_keywords, name_of
+from redcap_async.arguments import StrPath, keywords_among, name_of
 from redcap_async.bulk.scheduler import in_order
 from redcap_async.bulk.streams import Stream
 from redcap_async.errors import BadReplyError, InputError, warn
@@ -33,27 +33,36 @@ _WHOLE = {"xml": rb"(?:</(?:\w+:)?ODM\s*>|<(?:\w+:)?ODM\b[^<]*/>)\s*\Z", "json":
 
 
 class ReadOptions(TypedDict, total=False):
-    """The keywords of every clinical data read."""
+    """The keywords of every read, to pass with `**`. `export_clinical_data` describes them."""
 
     site: str | None
     participant: str
-    """An OID or a Participant ID. This, `event` and `form` default to the wildcard, "*"."""
     event: str
     form: str
     include_metadata: bool
     include_audits: bool
     include_notes: bool
     show_archived: bool
-    """Also give deleted rows and removed participants, marked `removed`."""
     by_participant: bool
-    """One request for each participant, concurrently, for a study too big for one."""
 
 
 class ClinicalReads(Participants):
     async def export_clinical_data(
-        self, study: str, **options: Unpack[ReadOptions]
+        self,
+        study: str,
+        *,
+        site: str | None = None,
+        participant: str = "*",
+        event: str = "*",
+        form: str = "*",
+        include_metadata: bool = False,
+        include_audits: bool = False,
+        include_notes: bool = False,
+        show_archived: bool = False,
+        by_participant: bool = False,
     ) -> list[OdmItem]:
         """Items in the study's order. Each has its own audit entries and notes, if asked for."""
+        options = keywords_among(locals(), ReadOptions)
         async with self.stream_clinical_data(study, **options) as items:
             return [item async for item in items]
 
@@ -66,22 +75,56 @@ class ClinicalReads(Participants):
         return design
 
     def stream_clinical_data(
-        self, study: str, **options: Unpack[ReadOptions]
+        self,
+        study: str,
+        *,
+        site: str | None = None,
+        participant: str = "*",
+        event: str = "*",
+        form: str = "*",
+        include_metadata: bool = False,
+        include_audits: bool = False,
+        include_notes: bool = False,
+        show_archived: bool = False,
+        by_participant: bool = False,
     ) -> AbstractAsyncContextManager[AsyncIterator[OdmItem]]:
         """The same items in flat memory, as an `async with` block."""
-        return self._stream(study, options, OdmItem)
+        return self._stream(study, keywords_among(locals(), ReadOptions), OdmItem)
 
     def stream_audit_trail(
-        self, study: str, **options: Unpack[ReadOptions]
+        self,
+        study: str,
+        *,
+        site: str | None = None,
+        participant: str = "*",
+        event: str = "*",
+        form: str = "*",
+        include_metadata: bool = False,
+        include_audits: bool = True,
+        include_notes: bool = True,
+        show_archived: bool = False,
+        by_participant: bool = False,
     ) -> AbstractAsyncContextManager[AsyncIterator[OdmEntry]]:
         """Audit entries and notes at every level: participant, event, form and item."""
-        both: ReadOptions = {"include_audits": True, "include_notes": True}
-        return self._stream(study, both | options, OdmEntry)
+        return self._stream(study, keywords_among(locals(), ReadOptions), OdmEntry)
 
     async def download_clinical_data(
-        self, study: str, path: StrPath, **options: Unpack[ReadOptions]
+        self,
+        study: str,
+        path: StrPath,
+        *,
+        site: str | None = None,
+        participant: str = "*",
+        event: str = "*",
+        form: str = "*",
+        include_metadata: bool = False,
+        include_audits: bool = False,
+        include_notes: bool = False,
+        show_archived: bool = False,
+        by_participant: bool = False,
     ) -> Path:
         """Write .xml or .json. Prefer XML: in JSON, the server rewrites what looks like a date."""
+        options = keywords_among(locals(), ReadOptions)
         kind, split = Path(path).suffix.lower()[1:], _is_split(options)
         if kind not in _WHOLE:
             raise InputError("Clinical data downloads as .xml or .json. Change the extension.")
@@ -237,5 +280,4 @@ def _has(file: IO[bytes], word: bytes) -> bool:
 
 
 def _is_split(options: ReadOptions) -> bool:
-    check_keywords(options, ReadOptions)
     return bool(options.get("by_participant")) and options.get("participant", "*") == "*"

@@ -1,11 +1,11 @@
 """A study's clinical data as tables."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING
 
 from anyio import to_thread
 
-from redcap_async.arguments import one_of
+from redcap_async.arguments import keywords_among, one_of
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.odm_grids import Grid, grids_of
 from redcap_async.formats.odm_metadata import OdmMetadata
@@ -17,7 +17,19 @@ if TYPE_CHECKING:
 
 class StudyTables(ClinicalReads):
     async def export_tables(
-        self, study: str, *, on_misfit: OnMisfit = "text", **options: Unpack[ReadOptions]
+        self,
+        study: str,
+        *,
+        on_misfit: OnMisfit = "text",
+        site: str | None = None,
+        participant: str = "*",
+        event: str = "*",
+        form: str = "*",
+        include_metadata: bool = False,
+        include_audits: bool = False,
+        include_notes: bool = False,
+        show_archived: bool = False,
+        by_participant: bool = False,
     ) -> "dict[str, pyarrow.Table]":
         """An Arrow table for each form and each repeating group, by OID, typed by the design.
 
@@ -26,7 +38,7 @@ class StudyTables(ClinicalReads):
         from redcap_async.files.writers.odm_tables import table_of
 
         one_of(on_misfit, "on_misfit", "text", "null")
-        design, grids = await self._grids(study, options)
+        design, grids = await self._grids(study, keywords_among(locals(), ReadOptions))
         return {
             name: await to_thread.run_sync(table_of, grid, design, on_misfit)
             for name, grid in grids.items()

@@ -10,20 +10,20 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Any, Literal
 
 import anyio
 import orjson
 from anyio import to_thread
 
-from redcap_async.arguments import StrPath
+from redcap_async.arguments import Moment, Names, StrPath
 from redcap_async.client import AsyncRedcap
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.endpoints.mirrors import sync_with
 from redcap_async.errors import ExportIncompleteError, InputError, StorageError, storage_errors
 from redcap_async.exports.destinations import Target, to_file
 from redcap_async.exports.export_requests import Requests
-from redcap_async.exports.selection import ExportOptions, Selection
+from redcap_async.exports.selection import Delimiter, RawOrLabel, Selection
 from redcap_async.files.file_hashes import sha256_at
 from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.files.writers.sinks import OnMisfit
@@ -54,14 +54,33 @@ async def export_projects(
     attachments: bool = False,
     escape_formulas: bool = False,
     on_misfit: OnMisfit = "text",
-    **options: Unpack[ExportOptions],
+    records: Names | None = None,
+    fields: Names | None = None,
+    forms: Names | None = None,
+    events: Names | None = None,
+    filter_logic: str | None = None,
+    date_begin: Moment | None = None,
+    date_end: Moment | None = None,
+    record_type: Literal["flat", "eav"] = "flat",
+    raw_or_label: RawOrLabel = "raw",
+    raw_or_label_headers: RawOrLabel = "raw",
+    export_checkbox_labels: bool = False,
+    combine_checkbox_options: bool = False,
+    export_survey_fields: bool = False,
+    export_data_access_groups: bool = False,
+    export_blank_for_gray_form_status: bool = False,
+    decimal_character: Literal[",", "."] | None = None,
+    csv_delimiter: Delimiter = ",",
+    batch_size: int | None = None,
+    wire: Literal["json", "csv"] | None = None,
+    progress: ProgressCallback | None = None,
 ) -> ExportReport:
     """Write `<name>.<format>` and `<name>.dictionary.json` for each project, and a manifest.
 
     A failure does not stop the others; ExportIncompleteError follows when they have finished.
     `resume` continues the latest run: a project that it finished is skipped, if its files match.
     """
-    target = Target(f".{format}", Selection.of(options), escape_formulas, on_misfit)
+    target = Target(f".{format}", Selection.among(locals()), escape_formulas, on_misfit)
     _check_names(projects, [f".{format}", _DICTIONARY, *[_FILES] * bool(attachments)])
     folder = Path(directory)
     with storage_errors(folder):

@@ -1,9 +1,11 @@
-"""Tells those who come from PyCap what replaces its keywords."""
+"""Says what to use in place of a keyword that is PyCap's, or is mistyped."""
 
 import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
+
+from redcap_async.dictionary.spelling import suggest
 
 _ONE_TYPE = (
     "A method has one return type here. For a data frame use export_dataframe, and for CSV or XML "
@@ -20,16 +22,26 @@ _REPLACED = {
     "to_import": "Pass the records as the first argument, or as source=.",
     "return_content": "The report has count, ids and auto_ids.",
 }
+_REPLACED_IN = {
+    "export_records": {
+        "event_name": "Leave it out: raw_or_label chooses between an event's name and its label."
+    },
+    "import_metadata": {"date_format": "Leave it out: a dictionary has no such option."},
+}
 
 
 def with_hints(method: Callable[..., Any]) -> Callable[..., Any]:
-    own = inspect.signature(method).parameters
-    foreign = _REPLACED.keys() - own.keys()
+    own = inspect.signature(method).parameters.keys()
+    replaced = _REPLACED | _REPLACED_IN.get(method.__name__, {})
+
+    def hint(name: str) -> str:
+        if name in replaced:
+            return f"{name}= is PyCap's. {replaced[name]}"
+        return f"There is no option {name!r}.{suggest(name, own - {'self'})}"
 
     def check(keywords: Mapping[str, Any]) -> None:
-        if found := sorted(foreign & keywords.keys()):
-            hints = " ".join(f"{name}= is PyCap's. {_REPLACED[name]}" for name in found)
-            raise TypeError(f"{method.__name__}: {hints}")
+        if unknown := sorted(keywords.keys() - own):
+            raise TypeError(f"{method.__name__}: {' '.join(map(hint, unknown))}")
 
     @functools.wraps(method)
     async def awaited(*args: Any, **keywords: Any) -> Any:
