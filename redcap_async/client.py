@@ -61,21 +61,33 @@ class AsyncRedcap(
     Users,
     AsyncOnly,
 ):
-    """A session with one project. Any number of tasks on one event loop may share it.
+    """A session with one REDCap project.
+
+    Open it with `async with`, or call `aclose` at the end. Any number of tasks on one event loop
+    may share it.
+
+    Each method names the rights that its token needs. API Import is the right that REDCap calls API
+    Import/Update. Every error is a `RedcapError`. Any method can raise `InputError` for a bad
+    argument, `TransferError` if no usable reply comes after the retries, and `ApiError` if the
+    server refuses. That includes `AuthenticationError` for a bad token, and `PermissionDeniedError`
+    for a missing right.
 
     Args:
         url: The API's address, which ends in /api/.
         token: The project's token. None serves only module actions that need no token.
         concurrency: The most requests in flight, over this session and its siblings.
-        requests_per_minute: Counted over all sessions to this host in the process.
-            None lifts the limit.
+        requests_per_minute: Counted over all sessions to this host in the process. None lifts the
+            limit.
         retry: How often to try, and how long to wait.
-        timeout: Seconds that the server may stay silent.
-        verify: False, a file of CA certificates, or an SSL context.
-        allow_http: Permit plain http beyond loopback.
+        timeout: Seconds that the server may stay silent, or an `httpx.Timeout`.
+        verify: A file of CA certificates, an SSL context, or False for no check.
+        allow_http: Permit plain http to another machine.
         http_client: Your own client, for a proxy or a client certificate. It is left open.
         rate_limit_store: A file's path or a redis:// URL, through which several processes share
             `requests_per_minute` and any ban.
+
+    Raises:
+        InputError: The URL or the token is malformed.
     """
 
     def __init__(
@@ -105,9 +117,18 @@ class AsyncRedcap(
 
     @classmethod
     def from_env(cls, **options: Any) -> Self:
-        """A session from REDCAP_URL, REDCAP_TOKEN and, if it is set, REDCAP_RATE_LIMIT_STORE.
+        """Make a session from the variables REDCAP_URL and REDCAP_TOKEN.
 
-        `options` go to the constructor.
+        Args:
+            **options: Any of `concurrency`, `requests_per_minute`, `retry`, `timeout`, `verify`,
+                `allow_http`, `http_client` and `rate_limit_store`, as for `AsyncRedcap`. The last
+                defaults to the variable REDCAP_RATE_LIMIT_STORE.
+
+        Returns:
+            The session.
+
+        Raises:
+            InputError: A variable is empty or missing.
         """
         for name in ("REDCAP_URL", "REDCAP_TOKEN"):
             if not os.environ.get(name, "").strip():
@@ -116,7 +137,17 @@ class AsyncRedcap(
         return cls(os.environ["REDCAP_URL"], os.environ["REDCAP_TOKEN"], **options)
 
     def with_token(self, token: str) -> Self:
-        """A sibling for another project, with the same pool and limits. It ends with this one."""
+        """Make a sibling session for another project on the same server.
+
+        Args:
+            token: That project's token.
+
+        Returns:
+            A session that shares this one's connections and limits, and ends with it.
+
+        Raises:
+            InputError: The token is malformed.
+        """
         sibling = copy.copy(self)
         sibling._api = replace(self._api, token=checked_token(token))
         sibling._is_sibling = True

@@ -43,7 +43,13 @@ class Trigger:
 
 
 def parse_trigger(body: bytes | str | Mapping[str, str]) -> Trigger:
-    """Read a Data Entry Trigger's POST: its raw body, or the form that a framework made of it.
+    """Read what REDCap's Data Entry Trigger posted.
+
+    Args:
+        body: The request's raw body, or the form that a web framework made of it.
+
+    Returns:
+        Which form of which record was saved.
 
     Raises:
         InputError: It is not such a form. The message quotes nothing of it.

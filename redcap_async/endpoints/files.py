@@ -22,7 +22,22 @@ class Files(Endpoints):
         event: str | None = None,
         repeat_instance: Name | None = None,
     ) -> FileContent:
-        """An attachment or signature, in memory. Needs API Export."""
+        """Fetch an attachment or a signature into memory. Needs API Export.
+
+        Args:
+            record: The record's id.
+            field: The file or signature field.
+            event: The unique event name, in a longitudinal project. A blank means none.
+            repeat_instance: The instance, where the instrument or event repeats. A blank means
+                none.
+
+        Returns:
+            The file's `content`, `name` and `content_type`.
+
+        Raises:
+            ApiError: The field holds no file.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = attachment("file", **_place(record, field, event, repeat_instance))
         return await fetch_file(self._api, call, "file", check_attachment)
 
@@ -35,7 +50,25 @@ class Files(Endpoints):
         event: str | None = None,
         repeat_instance: Name | None = None,
     ) -> SavedFile:
-        """`export_file`, streamed to a path or into a folder. Needs API Export."""
+        """Save an attachment or a signature to disk. Needs API Export.
+
+        Args:
+            record: The record's id.
+            field: The file or signature field.
+            path: A file, which is replaced. Or a folder, where the server's name is used and no
+                file is replaced.
+            event: The unique event name, in a longitudinal project. A blank means none.
+            repeat_instance: The instance, where the instrument or event repeats. A blank means
+                none.
+
+        Returns:
+            The file's `path`, `size` and `content_type`, and the server's `name` for it.
+
+        Raises:
+            ApiError: The field holds no file.
+            StorageError: The file could not be written.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = attachment("file", **_place(record, field, event, repeat_instance))
         return await save_file(self._api, call, "file", check_attachment, path)
 
@@ -49,7 +82,32 @@ class Files(Endpoints):
         event: str | None = None,
         repeat_instance: Name | None = None,
     ) -> None:
-        """Attach a path or an exported file, or `file_object` under a name. Needs API Import."""
+        """Attach a file to an existing record. Needs API Import.
+
+        Warning:
+            It replaces any file that the field holds.
+
+        Args:
+            record: The record's id.
+            field: The file field.
+            file_name: A path, or what an export or download of a file returned. With `file_object`,
+                only the name to give it.
+            file_object: The content, as bytes or an open file.
+            event: The unique event name, in a longitudinal project. A blank means none.
+            repeat_instance: The instance, where the instrument or event repeats. A blank means
+                none.
+
+        Raises:
+            InputError: The file cannot be read.
+            RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            await redcap.import_file(
+                "1", "consent_form", "consent.pdf", b"%PDF-1.4", event="baseline_arm_1"
+            )
+            ```
+        """
         place = _place(record, field, event, repeat_instance)
         async with upload_of(file_name, file_object) as file:
             await self._api.nothing(
@@ -64,7 +122,20 @@ class Files(Endpoints):
         event: str | None = None,
         repeat_instance: Name | None = None,
     ) -> None:
-        """Remove an attachment or signature. Needs API Import."""
+        """Delete an attachment or a signature. Needs API Import.
+
+        Args:
+            record: The record's id.
+            field: The file or signature field.
+            event: The unique event name, in a longitudinal project. A blank means none.
+            repeat_instance: The instance, where the instrument or event repeats. A blank means
+                none.
+
+        Raises:
+            OutcomeUnknownError: The reply was lost, and this call is never sent twice. Check the
+                project.
+            RedcapError: The server refused, or no usable reply came.
+        """
         place = _place(record, field, event, repeat_instance)
         await self._api.nothing(writing("file", idempotent=False, action="delete", **place))
 

@@ -8,25 +8,76 @@ from redcap_async.types import Instrument, InstrumentEventMapping, RepeatingForm
 
 class Instruments(Endpoints):
     async def export_instruments(self) -> list[Instrument]:
-        """Names and labels, in the project's order. Needs API Export."""
+        """List the instruments. Needs API Export.
+
+        Returns:
+            Each one's name and label, in the project's order.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._api.rows(reading("instrument"))
 
     async def export_instrument_event_mappings(
         self, *, arms: Names | None = None
     ) -> list[InstrumentEventMapping]:
-        """Which instruments each event has. Needs API Export."""
+        """List which instruments each event has. Needs API Export.
+
+        Args:
+            arms: Only these arm numbers. None means all.
+
+        Returns:
+            A row for each instrument in each event.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._export_by_arm("formEventMapping", arms)
 
     async def import_instrument_event_mappings(self, to_import: Items) -> int:
-        """Replace the mappings. Needs API Import and Design."""
+        """Set which instruments each event has. Needs API Import and Project Design.
+
+        Warning:
+            It replaces the mappings, so include those that should stay.
+
+        Args:
+            to_import: Rows like those of `export_instrument_event_mappings`.
+
+        Returns:
+            How many mappings were imported.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._import("formEventMapping", to_import)
 
     async def export_repeating_instruments_events(self) -> list[RepeatingForm]:
-        """What repeats. REDCap gives an error if nothing does. Needs API Export and Design."""
+        """List what repeats. Needs API Export and Project Design.
+
+        Returns:
+            A row for each repeating instrument or event.
+
+        Raises:
+            ApiError: Nothing in the project repeats.
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._api.rows(reading("repeatingFormsEvents"))
 
     async def import_repeating_instruments_events(self, to_import: Items) -> int:
-        """Replace the repeating set-up; an empty list clears it. Needs API Import and Design."""
+        """Set what repeats. Needs API Import and Project Design.
+
+        Warning:
+            It replaces the whole set-up, and an empty list clears it.
+
+        Args:
+            to_import: Rows like those of `export_repeating_instruments_events`.
+
+        Returns:
+            How many rows were imported.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         data = as_json(rows_of(to_import))
         return await self._api.count(
             writing("repeatingFormsEvents", idempotent=True, format="json", data=data)

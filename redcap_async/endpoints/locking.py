@@ -16,8 +16,6 @@ from redcap_async.types import FormLock, RecordLock
 
 
 class Locking(Endpoints):
-    """In the form-level calls, an event, instrument or instance that is left out means all."""
-
     async def lock_status(
         self,
         record: Name,
@@ -26,7 +24,22 @@ class Locking(Endpoints):
         instrument: str | None = None,
         instance: Name | None = None,
     ) -> list[FormLock]:
-        """Whether each form is locked, unlocked or never saved. Needs no locking right."""
+        """Tell which of a record's forms are locked. Needs no locking right.
+
+        The project needs the Locking API module.
+
+        Args:
+            record: The record's id.
+            event: Only this unique event name. None means all.
+            instrument: Only this instrument. None means all.
+            instance: Only this repeat instance. None means all.
+
+        Returns:
+            Each form's state. Its `locked` is None if the form was never saved.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._forms(
             "status", record, event, instrument, instance_of(instance, "instance")
         )
@@ -39,7 +52,28 @@ class Locking(Endpoints):
         instrument: str | None = None,
         instance: Name | None = None,
     ) -> list[FormLock]:
-        """Lock the forms that have been saved. Needs Lock/Unlock Records."""
+        """Lock those of a record's forms that have been saved. Needs Lock/Unlock Records.
+
+        The project needs the Locking API module.
+
+        Args:
+            record: The record's id.
+            event: Only this unique event name. None means all.
+            instrument: Only this instrument. None means all.
+            instance: Only this repeat instance. None means all.
+
+        Returns:
+            Each form's state afterwards.
+
+        Raises:
+            InputError: None of the forms has been saved.
+            RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            await redcap.lock("1", event="baseline_arm_1", instrument="vitals")
+            ```
+        """
         return await self._change("lock", record, event, instrument, instance)
 
     async def unlock(
@@ -50,7 +84,26 @@ class Locking(Endpoints):
         instrument: str | None = None,
         instance: Name | None = None,
     ) -> list[FormLock]:
-        """Unlock forms, which deletes their e-signatures. Needs Lock/Unlock Records."""
+        """Unlock a record's forms. Needs Lock/Unlock Records.
+
+        The project needs the Locking API module.
+
+        Warning:
+            Unlocking a form deletes its e-signature.
+
+        Args:
+            record: The record's id.
+            event: Only this unique event name. None means all.
+            instrument: Only this instrument. None means all.
+            instance: Only this repeat instance. None means all.
+
+        Returns:
+            Each form's state afterwards.
+
+        Raises:
+            InputError: The instance has no data.
+            RedcapError: The server refused, or no usable reply came.
+        """
         rows = await self._change("unlock", record, event, instrument, instance)
         if any(row.locked for row in rows):  # before 2.1.0, the reply shows the old state
             rows = await self.lock_status(
@@ -61,15 +114,54 @@ class Locking(Endpoints):
     async def record_lock_status(
         self, records: Names, *, arm: Name | None = None
     ) -> list[RecordLock]:
-        """Whether each whole record is locked, in arm 1 or `arm`. Needs no locking right."""
+        """Tell which whole records are locked. Needs no locking right.
+
+        The project needs the Locking API module.
+
+        Args:
+            records: Their ids.
+            arm: The arm that they are in. None means arm 1.
+
+        Returns:
+            Each record's state, in the order given.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._records("status", records, arm)
 
     async def lock_records(self, records: Names, *, arm: Name | None = None) -> list[RecordLock]:
-        """Lock whole records. Needs Lock/Unlock Entire Records."""
+        """Lock whole records. Needs Lock/Unlock Entire Records.
+
+        The project needs the Locking API module.
+
+        Args:
+            records: Their ids.
+            arm: The arm that they are in. None means arm 1.
+
+        Returns:
+            Each record's state afterwards.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._records("lock", records, arm)
 
     async def unlock_records(self, records: Names, *, arm: Name | None = None) -> list[RecordLock]:
-        """Unlock whole records. Needs Lock/Unlock Entire Records."""
+        """Unlock whole records. Needs Lock/Unlock Entire Records.
+
+        The project needs the Locking API module.
+
+        Args:
+            records: Their ids.
+            arm: The arm that they are in. None means arm 1.
+
+        Returns:
+            Each record's state afterwards.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._records("unlock", records, arm)
 
     async def _change(

@@ -41,7 +41,28 @@ class Logging(Endpoints):
         begin_time: Moment | None = None,
         end_time: Moment | None = None,
     ) -> list[LogEntry]:
-        """Log entries, newest first. Needs API Export and Logging."""
+        """Fetch the audit log. Needs API Export and Logging.
+
+        Args:
+            log_type: Only entries of this kind.
+            user: Only this user's entries.
+            record: Only this record's entries.
+            dag: Only the entries of the data access group with this id.
+            begin_time: From this date or time, in the server's time zone.
+            end_time: Up to this time. A bare date includes its whole day.
+
+        Returns:
+            The entries, newest first.
+
+        Raises:
+            TooLargeError: A few minutes of the log are too much for the server.
+            RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            entries = await redcap.export_logging(log_type="record", record="1")
+            ```
+        """
         async with self.stream_logging(
             log_type=log_type,
             user=user,
@@ -62,7 +83,18 @@ class Logging(Endpoints):
         begin_time: Moment | None = None,
         end_time: Moment | None = None,
     ) -> AbstractAsyncContextManager[AsyncIterator[LogEntry]]:
-        """`export_logging` in flat memory, as an `async with` block. Needs the same rights."""
+        """Read the audit log without holding all of it. Needs API Export and Logging.
+
+        The keywords are those of `export_logging`.
+
+        Returns:
+            A stream of entries, newest first. Open it with `async with`, and read it with `async
+            for`. You may stop at any time.
+
+        Raises:
+            TooLargeError: A few minutes of the log are too much for the server.
+            RedcapError: The server refused, or no usable reply came.
+        """
         filters = {
             "logtype": optional_name(log_type, "log_type"),
             "user": optional_name(user, "user"),

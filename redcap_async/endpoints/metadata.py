@@ -20,7 +20,23 @@ class Metadata(Endpoints):
     async def export_metadata(
         self, *, fields: Names | None = None, forms: Names | None = None
     ) -> list[Field]:
-        """The data dictionary, or the part with these fields and forms. Needs API Export."""
+        """Fetch the data dictionary. Needs API Export.
+
+        Args:
+            fields: Only these fields, beside any `forms`.
+            forms: Only the fields of these instruments.
+
+        Returns:
+            A row for each field, in the project's order. The project's first field is its id.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            labels = {f["field_name"]: f["field_label"] for f in await redcap.export_metadata()}
+            ```
+        """
         names, whole = optional_names(fields, "fields"), optional_names(forms, "forms")
         if (names, whole) != (None, None) and not names and not whole:
             return []
@@ -31,9 +47,23 @@ class Metadata(Endpoints):
         return [r for r in rows if r["field_name"] in wanted or r["form_name"] in wanted_forms]
 
     async def import_metadata(self, to_import: RecordSource, *, encoding: str | None = None) -> int:
-        """Replace the dictionary with rows or a file, such as the CSV from REDCap's web page.
+        """Replace the data dictionary. Needs API Import and Project Design.
 
-        Needs API Import and Design, in development.
+        Warning:
+            A field that you leave out is deleted from the project. REDCap allows it only while the
+            project is in development.
+
+        Args:
+            to_import: Rows like those of `export_metadata`, a data frame, or a file such as the CSV
+                from REDCap's web page.
+            encoding: The file's encoding, if it is not UTF-8 or UTF-16.
+
+        Returns:
+            How many fields were imported.
+
+        Raises:
+            InputError: The file has no fields, or a row has no field name.
+            RedcapError: The server refused, or no usable reply came.
         """
         source = Source(to_import, encoding=encoding)
         source.expect(Guide(("field_name", "variable / field name"), has_footnotes=False))
@@ -45,7 +75,17 @@ class Metadata(Endpoints):
         return await self._import("metadata", fields)
 
     async def export_field_names(self, *, field: str | None = None) -> list[FieldName]:
-        """The column name of each field, and of each checkbox choice. Needs API Export."""
+        """List the column names that exports and imports use. Needs API Export.
+
+        Args:
+            field: Only this field's columns.
+
+        Returns:
+            A row for each field, and for each choice of a checkbox field.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._api.rows(
             reading("exportFieldNames", field=optional_name(field, "field"))
         )

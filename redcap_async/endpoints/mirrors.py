@@ -30,6 +30,10 @@ class Mirrors(Endpoints):
         Each instrument is a typed table. A reader sees the old state or the new, and a run that
         fails leaves the old. Needs API Export, and the `sql` extra.
 
+        Warning:
+            It replaces what you change in those tables, and drops the columns and tables that the
+            project or your selection no longer has.
+
         Args:
             database: A SQLite file's path, or a URL like `postgresql://user:password@host/name`.
             full: Load every record again, and allow losing over a fifth of them.
@@ -45,6 +49,7 @@ class Mirrors(Endpoints):
             InputError: The database is another project's, is in use, has a table in the way, or
                 would lose over a fifth of its records.
             StorageError: The database could not be written.
+            RedcapError: The server refused, or no usable reply came.
 
         Example:
             ```python
@@ -82,6 +87,7 @@ class Mirrors(Endpoints):
         Raises:
             AttachmentsIncompleteError: Some failed. The others are saved, and `report` lists all.
             InputError: The folder is another project's, or this token's ids are hashed.
+            RedcapError: The server refused, or no usable reply came.
 
         Example:
             ```python
@@ -114,6 +120,7 @@ class Mirrors(Endpoints):
         Raises:
             AttachmentsIncompleteError: Some failed, or the check found problems and nothing was
                 uploaded. `report` lists each.
+            RedcapError: The server refused, or no usable reply came.
         """
         return await upload_files(self._api, source, overwrite=bool(overwrite), progress=progress)
 

@@ -39,19 +39,46 @@ class ModuleReply:
 
     @property
     def text(self) -> str:
+        """The reply as text."""
         return TextDecoder().decode(self.content, final=True)
 
     def json(self) -> Any:
+        """Read the reply as JSON.
+
+        Returns:
+            The decoded value.
+
+        Raises:
+            BadReplyError: It is not JSON.
+        """
         with as_bad_reply():
             return load_json(self.content)
 
     def rows(self) -> list[dict[str, str]]:
-        """The reply as CSV."""
+        """Read the reply as CSV.
+
+        Returns:
+            A dict for each row.
+
+        Raises:
+            BadReplyError: It is not CSV.
+        """
         with as_bad_reply():
             return list(parse(CsvParser(self._delimiter), [self.content]))
 
     async def save(self, path: StrPath) -> Path:
-        """Write it to a path or, under its own name and replacing nothing, into a folder."""
+        """Write the reply to disk.
+
+        Args:
+            path: A file, which is replaced. Or a folder, where the server's name is used and no
+                file is replaced.
+
+        Returns:
+            The file's path.
+
+        Raises:
+            StorageError: The file could not be written.
+        """
         into_folder = Path(path).is_dir()
         target = Path(path) / (self.name or "file") if into_folder else Path(path)
         async with drafting(target, replace=not into_folder) as draft:
@@ -73,9 +100,26 @@ class Modules(Endpoints):
         return_format: Literal["json", "xml", "csv"] = "json",
         csv_delimiter: str | None = None,
     ) -> ModuleReply:
-        """Run any action. It is retried only if you say that it is `idempotent`.
+        """Run an action of an external module. The module decides which rights it needs.
 
-        Each of `files` is a path, or a name and its content. The module decides the rights.
+        Args:
+            prefix: The module's prefix, which is its folder's name without the version.
+            action: The action's name.
+            payload: Its form fields. A value is text, a number, or a list of them.
+            files: Field names, each to a path or to a pair of a name and its content.
+            authenticated: False sends no token.
+            idempotent: Running the action twice is harmless, so it may be retried.
+            format: Tells the module the payload's format.
+            return_format: Tells the module which format to answer in.
+            csv_delimiter: Tells the module the delimiter: one of `,;|^`, a space or "tab".
+
+        Returns:
+            The reply, to read as text, JSON, CSV or bytes.
+
+        Raises:
+            InputError: The payload has a nested value, or a name that REDCap reserves.
+            OutcomeUnknownError: The reply was lost or had status 500, and `idempotent` is not set.
+            RedcapError: The server refused, or no usable reply came.
         """
         delimiter = "\t" if csv_delimiter == "tab" else csv_delimiter
         params: dict[str, object] = {
@@ -110,15 +154,45 @@ class Modules(Endpoints):
             return await self._api.send(call, read)
 
     async def module_info(self, prefix: str) -> ModuleInfo:
-        """A module's name, versions, authors and actions. Needs a token."""
+        """Describe an external module. Needs a token.
+
+        Args:
+            prefix: The module's prefix, which is its folder's name without the version.
+
+        Returns:
+            Its name, versions, authors and actions.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._about(prefix, "__info")
 
     async def module_version(self, prefix: str) -> ModuleInfo:
-        """The versions of REDCap, the framework and the module. Needs a token."""
+        """Fetch an external module's version. Needs a token.
+
+        Args:
+            prefix: The module's prefix, which is its folder's name without the version.
+
+        Returns:
+            The versions of REDCap, the framework and the module, as the server names them.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._about(prefix, "__version")
 
     async def module_actions(self, prefix: str) -> ModuleInfo:
-        """A module's actions, with and without a token. Needs a token."""
+        """List an external module's actions. Needs a token.
+
+        Args:
+            prefix: The module's prefix, which is its folder's name without the version.
+
+        Returns:
+            Those that need a token and those that do not, as the server names them.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._about(prefix, "__actions")
 
     async def _about(self, prefix: str, action: str) -> ModuleInfo:

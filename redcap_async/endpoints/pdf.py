@@ -20,7 +20,23 @@ class Pdf(Endpoints):
         all_records: bool = False,
         compact_display: bool = False,
     ) -> FileContent:
-        """Instruments, blank or with one record's or all records' data. Needs API Export."""
+        """Fetch instruments as a PDF, blank or filled in. Needs API Export.
+
+        Args:
+            record: Fill in this record's data. Without it, the instruments are blank.
+            event: Only this unique event name.
+            instrument: Only this instrument.
+            repeat_instance: Only this instance.
+            all_records: Every instrument of every record. Give none of the four above with it.
+            compact_display: Leave out empty fields, and choices that were not selected.
+
+        Returns:
+            The file's `content`, `name` and `content_type`.
+
+        Raises:
+            InputError: `all_records` is combined with a keyword that REDCap would then ignore.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = _call(record, event, instrument, repeat_instance, all_records, compact_display)
         return await fetch_file(self._api, call, "export.pdf", _check)
 
@@ -35,7 +51,22 @@ class Pdf(Endpoints):
         all_records: bool = False,
         compact_display: bool = False,
     ) -> SavedFile:
-        """`export_pdf`, streamed to a path or into a folder. Needs API Export."""
+        """Save instruments as a PDF on disk. Needs API Export.
+
+        The other keywords are those of `export_pdf`.
+
+        Args:
+            path: A file, which is replaced. Or a folder, where the server's name is used and no
+                file is replaced.
+
+        Returns:
+            The file's `path`, `size` and `content_type`, and the server's `name` for it.
+
+        Raises:
+            InputError: `all_records` is combined with a keyword that REDCap would then ignore.
+            StorageError: The file could not be written.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = _call(record, event, instrument, repeat_instance, all_records, compact_display)
         return await save_file(self._api, call, "export.pdf", _check, path)
 

@@ -43,10 +43,24 @@ class Project(Endpoints):
         record_autonumbering_enabled: bool | None = None,
         odm: StrPath | None = None,
     ) -> str:
-        """Create a project and return its token. Needs a super token.
+        """Create a project. Needs a super token.
 
-        `purpose` is 0 practice, 1 other, 2 research, 3 quality improvement or 4 operations.
-        `odm` is a project's XML, as text or a path.
+        Args:
+            project_title: Its title.
+            purpose: 0 practice, 1 other, 2 research, 3 quality improvement or 4 operations.
+            purpose_other: What the purpose is, if it is 1.
+            project_notes: A description.
+            is_longitudinal: Whether it has events.
+            surveys_enabled: Whether it uses surveys.
+            record_autonumbering_enabled: Whether REDCap gives the ids.
+            odm: A project's XML to start from, as text or a path.
+
+        Returns:
+            The new project's token, for `with_token`.
+
+        Raises:
+            OutcomeUnknownError: The reply was lost. Look for the project before you try again.
+            RedcapError: The server refused, or no usable reply came.
         """
         settings = {
             "project_title": project_title,
@@ -63,12 +77,29 @@ class Project(Endpoints):
         return await self._api.text(call, r'"?([0-9A-Za-z]{32})"?')
 
     async def export_project_info(self) -> ProjectInfo:
-        """The project's settings. Needs API Export."""
+        """Fetch the project's settings. Needs API Export.
+
+        Returns:
+            Its id, title and settings.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         info: ProjectInfo = await self._api.one(reading("project"))
         return info
 
     async def import_project_info(self, to_import: Mapping[str, object]) -> int:
-        """Change settings, and return how many were accepted. Needs API Import and Design."""
+        """Change the project's settings. Needs API Import and Project Design.
+
+        Args:
+            to_import: The settings to change, named as in `export_project_info`.
+
+        Returns:
+            How many settings were accepted.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._api.count(
             writing("project_settings", idempotent=True, format="json", data=as_json(to_import))
         )
@@ -85,7 +116,25 @@ class Project(Endpoints):
         export_data_access_groups: bool = False,
         export_files: bool = False,
     ) -> str:
-        """The whole design and the chosen data, as ODM in one request. Needs API Export."""
+        """Fetch the project's design and data as CDISC ODM, in one request. Needs API Export.
+
+        Args:
+            return_metadata_only: The design alone. An empty list below has the same effect.
+            records: Only the data of these ids.
+            fields: Only the data of these fields.
+            events: Only the data of these unique event names.
+            filter_logic: Only the data that matches this REDCap logic.
+            export_survey_fields: Add survey identifiers and timestamps.
+            export_data_access_groups: Add each record's group.
+            export_files: Add the attachments, which can make the XML very large.
+
+        Returns:
+            The XML.
+
+        Raises:
+            InputError: The filter is malformed, or a list has over 899 items.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = await self._xml_call(keywords_among(locals(), _XmlOptions))
         file = await fetch_file(self._api, call, "project.xml", _check_xml)
         return TextDecoder().decode(file.content, final=True)
@@ -103,12 +152,34 @@ class Project(Endpoints):
         export_data_access_groups: bool = False,
         export_files: bool = False,
     ) -> SavedFile:
-        """`export_project_xml`, streamed to a path or into a folder. Needs API Export."""
+        """Save the project's design and data as CDISC ODM on disk. Needs API Export.
+
+        The other keywords are those of `export_project_xml`.
+
+        Args:
+            path: A file, which is replaced. Or a folder, where the server's name is used and no
+                file is replaced.
+
+        Returns:
+            The file's `path`, `size` and `content_type`, and the server's `name` for it.
+
+        Raises:
+            InputError: The filter is malformed, or a list has over 899 items.
+            StorageError: The file could not be written.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = await self._xml_call(keywords_among(locals(), _XmlOptions))
         return await save_file(self._api, call, "project.xml", _check_xml, path)
 
     async def export_version(self) -> str:
-        """The server's version, such as "15.2.1". Needs API Export, or a super token."""
+        """Fetch the server's version. Needs API Export, or a super token.
+
+        Returns:
+            Text such as "15.2.1".
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._api.text(reading("version"), r'"?(\d+\.\d+\.\d+[\w.-]*)"?')
 
     async def _xml_call(self, options: _XmlOptions) -> Call:

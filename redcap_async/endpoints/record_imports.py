@@ -37,10 +37,50 @@ class RecordImports(Endpoints):
         checkpoint: StrPath | None = None,
         progress: ProgressCallback | None = None,
     ) -> ImportReport:
-        """Save rows, a file or a data frame. Needs API Import, and API Export to validate.
+        """Check records, and save them. Needs API Import, and API Export for the checks.
 
-        Raises ImportIncompleteError, whose report says what was saved, unless every record is
-        saved or, with `on_invalid="skip"`, rejected. With `checkpoint`, the same call resumes.
+        Warning:
+            A value in the source replaces the stored one. With `overwrite=True`, a blank erases it
+            too. `preview_import` shows both beforehand.
+
+        Args:
+            source: A file's path, an iterable or async iterable of dicts, or a pandas, polars or
+                Arrow table. Files may be .csv, .tsv, .txt, .json, .jsonl or .xml, or with the
+                `tables` extra, .xlsx, .xls or .parquet.
+            overwrite: Let blanks erase stored values. A key that a row lacks never erases.
+            force_auto_number: Make new records, with ids that REDCap gives. The project must have
+                auto-numbering on.
+            record_type: "flat" has a column for each field. "eav" has a row for each value.
+            date_format: "DMY" or "MDY", for dates like 01/02/2024.
+            background_process: Let REDCap queue the batches. It never says what it then saved.
+            validate: False leaves all checks to REDCap, and sends values as they are spelt.
+            on_invalid: "skip" leaves out rejected records, and saves the rest.
+            encoding: A text file's encoding, if it is not UTF-8 or UTF-16.
+            sheet: A workbook's sheet, by name or by number from 0.
+            na_values: Text or numbers that mean a blank, such as `["NA", -99]`.
+            ignore_columns: Columns to leave out.
+            raw_or_label: "label" turns labels back into codes.
+            batch_size: Records in a request. None aims at 100,000 values, and at most 4 MB.
+            only_changed: Compare with the project first, and send only the cells that differ.
+            read_back: Export what was saved afterwards, and raise if it differs.
+            checkpoint: A file that notes what is saved, so that the same call can resume.
+            progress: Called with a `Progress` as records are saved.
+
+        Returns:
+            What became of each record.
+
+        Raises:
+            ImportIncompleteError: Not every record was saved, or skipped as you asked. Its `report`
+                says which were.
+            InputError: The source or a keyword cannot be used. Nothing was sent.
+            RedcapError: The server failed or refused before anything was sent.
+
+        Example:
+            ```python
+            row = {"study_id": 3, "redcap_event_name": "baseline_arm_1", "weight": 70}
+            report = await redcap.import_records([row])
+            print(report.ids)
+            ```
         """
         options = options_of(
             overwrite=overwrite,
@@ -78,7 +118,27 @@ class RecordImports(Endpoints):
         batch_size: int | None = None,
         progress: ProgressCallback | None = None,
     ) -> ImportPreview:
-        """What `import_records` would add, change and erase. Needs API Export."""
+        """Show what an import would add, change and erase. Needs API Export.
+
+        It writes nothing. The other keywords are those of `import_records`.
+
+        Args:
+            source: Rows, a file or a data frame, as for `import_records`.
+
+        Returns:
+            The new, unchanged and rejected records, and each cell that would change.
+
+        Raises:
+            InputError: The source cannot be read, or this token's ids are hashed.
+            RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            row = {"study_id": 2, "redcap_event_name": "baseline_arm_1", "pulse": 75}
+            for change in (await redcap.preview_import([row])).changed:
+                print(change.field, change.old, change.new)
+            ```
+        """
         options = options_of(
             overwrite=overwrite,
             record_type=record_type,
@@ -107,7 +167,20 @@ class RecordImports(Endpoints):
         ignore_columns: Names | None = None,
         raw_or_label: RawOrLabel = "raw",
     ) -> list[Rejection]:
-        """Every problem that `import_records` would find before writing. Needs API Export."""
+        """Run an import's checks alone. Needs API Export.
+
+        It writes nothing. The other keywords are those of `import_records`.
+
+        Args:
+            source: Rows, a file or a data frame, as for `import_records`.
+
+        Returns:
+            Each problem, with its row and its cure. The list is empty if there is none.
+
+        Raises:
+            InputError: The source cannot be read.
+            RedcapError: The server refused, or no usable reply came.
+        """
         report = await self._check_records(
             source,
             overwrite=overwrite,

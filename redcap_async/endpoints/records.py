@@ -31,10 +31,36 @@ class Records(Endpoints):
         repeat_instance: Name | None = None,
         delete_logging: bool | None = None,
     ) -> int:
-        """Delete records, or only one instrument, event or instance of each. Needs Delete Record.
+        """Delete records, or a part of each. Needs Delete Record.
 
-        Of a repeating instrument, only instance 1 goes unless `repeat_instance` names another.
-        `delete_logging` left at None follows the project's setting.
+        Warning:
+            With no `instrument` or `event`, the whole record goes. A delete cannot be undone.
+
+        Args:
+            records: Their ids. A bare string is one id, and an empty list deletes nothing.
+            arm: Only in the arm with this number.
+            instrument: Only this instrument's data. A longitudinal project needs `event` too.
+            event: Only the data in this unique event name.
+            repeat_instance: Only this instance. Without it, only instance 1 of a repeating
+                instrument goes.
+            delete_logging: Whether the records' log goes too. None follows the project's setting.
+
+        Returns:
+            The number of records.
+
+        Raises:
+            InputError: REDCap could take this mix of keywords for the whole record.
+            DeleteIncompleteError: A long list went in parts, and one failed. It lists what is gone.
+            OutcomeUnknownError: The reply was lost, and this call is never sent twice. Check the
+                project.
+            RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            await redcap.delete_records(
+                "1", event="baseline_arm_1", instrument="medication", repeat_instance=1
+            )
+            ```
         """
         ids = names_of(records, "records")
         if repeat_instance is not None and instrument is None and event is None:
@@ -58,7 +84,18 @@ class Records(Endpoints):
     async def rename_record(
         self, record: Name, new_record_name: Name, *, arm: Name | None = None
     ) -> None:
-        """Change a record's id, in all arms or in one. Needs Rename Record."""
+        """Change a record's id. Needs Rename Record.
+
+        Args:
+            record: Its id now.
+            new_record_name: Its new id.
+            arm: Only in the arm with this number. None means all arms.
+
+        Raises:
+            OutcomeUnknownError: The reply was lost, and this call is never sent twice. Check the
+                project.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = writing(
             "record",
             idempotent=False,
@@ -70,13 +107,34 @@ class Records(Endpoints):
         await self._api.text(call, '"?1"?')
 
     async def generate_next_record_name(self) -> str:
-        """The id that auto-numbering would give next. It is not reserved. Needs API Export."""
+        """Find the id that auto-numbering would give next. Needs API Export.
+
+        Returns:
+            The id. It is not reserved, so someone else may take it first.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await next_record_name(self._api)
 
     async def randomize_record(
         self, record: Name, randomization_id: Name, *, return_alt: bool = False
     ) -> Randomization:
-        """Give a record its allocation. Needs Randomize."""
+        """Give a record its allocation. Needs Randomize.
+
+        Args:
+            record: The record's id.
+            randomization_id: The id of the project's randomization.
+            return_alt: Also return the randomization number.
+
+        Returns:
+            The allocation, in `target_field`.
+
+        Raises:
+            OutcomeUnknownError: The reply was lost, and this call is never sent twice. Check the
+                project.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = writing(
             "record",
             idempotent=False,

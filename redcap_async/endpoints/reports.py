@@ -30,7 +30,29 @@ class Reports(Endpoints):
         decimal_character: Literal[",", "."] | None = None,
         csv_delimiter: Delimiter = ",",
     ) -> list[dict[str, str]]:
-        """A report's rows, in one request. Needs API Export."""
+        """Export a saved report, in one request. Needs API Export.
+
+        Args:
+            report_id: The number beside the report in REDCap's list of reports.
+            raw_or_label: "label" gives labels in place of codes.
+            raw_or_label_headers: "label" gives labels in place of field names.
+            export_checkbox_labels: With labels, give a ticked box its choice's label, not
+                "Checked".
+            decimal_character: Write every number with this decimal mark.
+            csv_delimiter: The delimiter on the wire, with label headers. It does not change the
+                rows.
+
+        Returns:
+            The report's rows, with every value as text.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            rows = await redcap.export_report(1, raw_or_label="label")
+            ```
+        """
         async with self.stream_report(
             report_id,
             raw_or_label=raw_or_label,
@@ -48,9 +70,18 @@ class Reports(Endpoints):
         raw_or_label: RawOrLabel = "raw",
         on_misfit: OnMisfit = "text",
     ) -> "pyarrow.Table":
-        """A report as a typed Arrow table, as `export_table` gives. Needs API Export.
+        """Export a saved report as a typed Arrow table. Needs API Export, and the `tables` extra.
 
-        A report with no rows has no columns either, since REDCap does not name them.
+        Args:
+            report_id: The number beside the report in REDCap's list of reports.
+            raw_or_label: "label" gives labels in place of codes.
+            on_misfit: As in `export_table`.
+
+        Returns:
+            The table. A report with no rows has no columns either, since REDCap does not name them.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
         """
         target = Target(None, Selection.of({"raw_or_label": raw_or_label}), on_misfit=on_misfit)
         await load("redcap_async.files.writers.tables")
@@ -66,7 +97,20 @@ class Reports(Endpoints):
         decimal_character: Literal[",", "."] | None = None,
         csv_delimiter: Delimiter = ",",
     ) -> AbstractAsyncContextManager[AsyncIterator[dict[str, str]]]:
-        """`export_report` in flat memory, as an `async with` block. Needs API Export."""
+        """Read a saved report row by row, without holding it all. Needs API Export.
+
+        The other keywords are those of `export_report`.
+
+        Args:
+            report_id: The number beside the report in REDCap's list of reports.
+
+        Returns:
+            A stream of the same rows. Open it with `async with`, and read it with `async for`. You
+            may stop at any time.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         # Only CSV can carry labels as headers.
         as_csv = is_label(raw_or_label_headers, "raw_or_label_headers")
         labels = is_label(raw_or_label, "raw_or_label")

@@ -21,7 +21,22 @@ class Repository(Endpoints):
         dag_id: Name | None = None,
         role_id: Name | None = None,
     ) -> int:
-        """Make a folder and return its id. Needs API Import and File Repository."""
+        """Make a folder in the File Repository. Needs API Import and File Repository.
+
+        Args:
+            name: At most 150 characters.
+            folder_id: The folder to put it in. None means the top.
+            dag_id: Show it only to the data access group with this id.
+            role_id: Show it only to the role with this id.
+
+        Returns:
+            The new folder's id.
+
+        Raises:
+            OutcomeUnknownError: The reply was lost, and this call is never sent twice. Check the
+                project.
+            RedcapError: The server refused, or no usable reply came.
+        """
         if len(name) > 150:
             raise InputError("A folder's name can have at most 150 characters. Shorten it.")
         call = writing(
@@ -39,17 +54,50 @@ class Repository(Endpoints):
     async def export_file_repository(
         self, *, folder_id: Name | None = None
     ) -> list[RepositoryEntry]:
-        """One folder's files and subfolders. Needs API Export and File Repository."""
+        """List a folder of the File Repository. Needs API Export and File Repository.
+
+        Args:
+            folder_id: The folder. None means the top.
+
+        Returns:
+            Its folders, which have a `folder_id`, and its files, which have a `doc_id`.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         folder = optional_name(folder_id, "folder_id")
         return await self._api.rows(reading(_CONTENT, action="list", folder_id=folder))
 
     async def export_file_from_repository(self, doc_id: Name) -> FileContent:
-        """A file, in memory. Needs API Export and File Repository."""
+        """Fetch a repository file into memory. Needs API Export and File Repository.
+
+        Args:
+            doc_id: The file's id, from `export_file_repository`.
+
+        Returns:
+            The file's `content`, `name` and `content_type`.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = attachment(_CONTENT, doc_id=name_of(doc_id, "doc_id"))
         return await fetch_file(self._api, call, "file", check_attachment)
 
     async def download_file_from_repository(self, doc_id: Name, path: StrPath) -> SavedFile:
-        """A file, streamed to a path or into a folder. Needs API Export and File Repository."""
+        """Save a repository file to disk. Needs API Export and File Repository.
+
+        Args:
+            doc_id: The file's id, from `export_file_repository`.
+            path: A file, which is replaced. Or a folder, where the server's name is used and no
+                file is replaced.
+
+        Returns:
+            The file's `path`, `size` and `content_type`, and the server's `name` for it.
+
+        Raises:
+            StorageError: The file could not be written.
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = attachment(_CONTENT, doc_id=name_of(doc_id, "doc_id"))
         return await save_file(self._api, call, "file", check_attachment, path)
 
@@ -60,7 +108,20 @@ class Repository(Endpoints):
         *,
         folder_id: Name | None = None,
     ) -> None:
-        """Add a file, given as for `import_file`. Needs API Import and File Repository."""
+        """Add a file to the File Repository. Needs API Import and File Repository.
+
+        Args:
+            file_name: A path, or what an export or download of a file returned. With `file_object`,
+                only the name to give it.
+            file_object: The content, as bytes or an open file.
+            folder_id: The folder to put it in. None means the top.
+
+        Raises:
+            InputError: The file cannot be read.
+            OutcomeUnknownError: The reply was lost, and this call is never sent twice. Check the
+                project.
+            RedcapError: The server refused, or no usable reply came.
+        """
         folder = optional_name(folder_id, "folder_id")
         async with upload_of(file_name, file_object) as file:
             await self._api.nothing(
@@ -68,7 +129,16 @@ class Repository(Endpoints):
             )
 
     async def delete_file_from_repository(self, doc_id: Name) -> None:
-        """Move a file to the recycle bin. Needs API Import and File Repository."""
+        """Move a repository file to the recycle bin. Needs API Import and File Repository.
+
+        Args:
+            doc_id: The file's id, from `export_file_repository`.
+
+        Raises:
+            OutcomeUnknownError: The reply was lost, and this call is never sent twice. Check the
+                project.
+            RedcapError: The server refused, or no usable reply came.
+        """
         await self._api.nothing(
             writing(_CONTENT, idempotent=False, action="delete", doc_id=name_of(doc_id, "doc_id"))
         )

@@ -9,38 +9,96 @@ _LINK, _CODE = r"https?://\S+", r'"?(\w+)"?'
 
 
 class Surveys(Endpoints):
-    """Each of these needs API Export and Survey Distribution Tools."""
-
     async def export_survey_link(
         self, record: Name, instrument: str, *, event: str | None = None, repeat_instance: Name = 1
     ) -> str:
-        """One participant's link to a survey."""
+        """Get a participant's survey link. Needs API Export and Survey Distribution Tools.
+
+        Args:
+            record: The record's id.
+            instrument: The survey's instrument.
+            event: The unique event name, in a longitudinal project. A blank means none.
+            repeat_instance: The instance, where the instrument or event repeats. A blank means 1.
+
+        Returns:
+            The URL.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = _response("surveyLink", record, instrument, event, repeat_instance)
         return await self._api.text(call, _LINK)
 
     async def export_survey_access_code(
         self, record: Name, instrument: str, *, event: str | None = None, repeat_instance: Name = 1
     ) -> str:
-        """The code that opens one participant's survey."""
+        """Get the code that opens a survey. Needs API Export and Survey Distribution Tools.
+
+        Args:
+            record: The record's id.
+            instrument: The survey's instrument.
+            event: The unique event name, in a longitudinal project. A blank means none.
+            repeat_instance: The instance, where the instrument or event repeats. A blank means 1.
+
+        Returns:
+            One participant's code.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = _response("surveyAccessCode", record, instrument, event, repeat_instance)
         return await self._api.text(call, _CODE)
 
     async def export_survey_return_code(
         self, record: Name, instrument: str, *, event: str | None = None, repeat_instance: Name = 1
     ) -> str:
-        """The code that resumes a survey with Save & Return Later."""
+        """Get the code that resumes a survey. Needs API Export and Survey Distribution Tools.
+
+        Args:
+            record: The record's id.
+            instrument: The survey's instrument.
+            event: The unique event name, in a longitudinal project. A blank means none.
+            repeat_instance: The instance, where the instrument or event repeats. A blank means 1.
+
+        Returns:
+            One participant's code for Save & Return Later.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = _response("surveyReturnCode", record, instrument, event, repeat_instance)
         return await self._api.text(call, _CODE)
 
     async def export_survey_queue_link(self, record: Name) -> str:
-        """One participant's link to the survey queue."""
+        """Get a link to the survey queue. Needs API Export and Survey Distribution Tools.
+
+        Args:
+            record: The record's id.
+
+        Returns:
+            One participant's URL.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = reading("surveyQueueLink", record=name_of(record, "record"))
         return await self._api.text(call, _LINK)
 
     async def export_survey_participant_list(
         self, instrument: str, *, event: str | None = None
     ) -> list[Participant]:
-        """A survey's participants, with their links and response status."""
+        """List a survey's participants. Needs API Export and Survey Distribution Tools.
+
+        Args:
+            instrument: The survey's instrument.
+            event: The unique event name, in a longitudinal project.
+
+        Returns:
+            Each one's email address, links and response status.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return await self._api.rows(
             reading(
                 "participantList",

@@ -18,12 +18,20 @@ if TYPE_CHECKING:
 def read_odm_tables(
     path: StrPath, *, on_misfit: OnMisfit = "text", show_archived: bool = False
 ) -> "dict[str, pyarrow.Table]":
-    """An Arrow table for each form and each repeating group of a CDISC ODM file, by OID.
+    """Read a CDISC ODM file from any system as Arrow tables. Needs the `tables` extra.
 
     Args:
-        on_misfit: Whether a column with a value that does not fit its type stays "text", or has
-            "null" there and lists the value in its metadata.
+        path: The file.
+        on_misfit: What to do if a value does not fit its column's type. "text" keeps the column as
+            text, with a warning. "null" makes the cell null, and lists it under `misfits` in the
+            column's metadata.
         show_archived: Keep deleted rows, marked in a `removed` column.
+
+    Returns:
+        A table for each form and each repeating group, by OID.
+
+    Raises:
+        InputError: The file is missing, or cannot be understood.
     """
     from redcap_async.files.writers.odm_tables import table_of
 

@@ -61,13 +61,42 @@ class ClinicalReads(Participants):
         show_archived: bool = False,
         by_participant: bool = False,
     ) -> list[OdmItem]:
-        """Items in the study's order. Each has its own audit entries and notes, if asked for."""
+        """Export a study's values as a list of items.
+
+        Args:
+            study: The study's OID.
+            site: Only the site with this OID.
+            participant: Only this one, by OID or Participant ID. "*" means all.
+            event: Only the event with this OID. "*" means all.
+            form: Only the form with this OID. "*" means all.
+            include_metadata: Ask for the study's design too. Only a download shows it.
+            include_audits: Add each item's audit entries to its `entries`.
+            include_notes: Add each item's queries and notes to its `entries`.
+            show_archived: Also give deleted rows and removed participants, marked `removed`.
+            by_participant: Make a request for each participant, for a study too big for one.
+
+        Returns:
+            The items, in the study's order.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         options = keywords_among(locals(), ReadOptions)
         async with self.stream_clinical_data(study, **options) as items:
             return [item async for item in items]
 
     async def export_metadata(self, study: str) -> OdmMetadata:
-        """The events, forms, groups, items and code lists of a study, or of a site's study."""
+        """Fetch a study's design.
+
+        Args:
+            study: The OID of the study, or of one of its sites.
+
+        Returns:
+            Its events, forms, groups, items and code lists.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         with spool() as file:
             options: ReadOptions = {"include_metadata": True}
             await self._fetch(study, options, Filter(), "xml", file, data=False)
@@ -88,7 +117,20 @@ class ClinicalReads(Participants):
         show_archived: bool = False,
         by_participant: bool = False,
     ) -> AbstractAsyncContextManager[AsyncIterator[OdmItem]]:
-        """The same items in flat memory, as an `async with` block."""
+        """Read a study's values item by item, without holding them all.
+
+        The other keywords are those of `export_clinical_data`.
+
+        Args:
+            study: The study's OID.
+
+        Returns:
+            A stream of the same items. Open it with `async with`, and read it with `async for`. You
+            may stop at any time.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return self._stream(study, keywords_among(locals(), ReadOptions), OdmItem)
 
     def stream_audit_trail(
@@ -105,7 +147,21 @@ class ClinicalReads(Participants):
         show_archived: bool = False,
         by_participant: bool = False,
     ) -> AbstractAsyncContextManager[AsyncIterator[OdmEntry]]:
-        """Audit entries and notes at every level: participant, event, form and item."""
+        """Read the audit entries and notes of participants, events, forms and items.
+
+        The other keywords are those of `export_clinical_data`. Here `include_audits` and
+        `include_notes` are on unless you turn one off.
+
+        Args:
+            study: The study's OID.
+
+        Returns:
+            A stream of entries. Open it with `async with`, and read it with `async for`. You may
+            stop at any time.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         return self._stream(study, keywords_among(locals(), ReadOptions), OdmEntry)
 
     async def download_clinical_data(
@@ -123,7 +179,26 @@ class ClinicalReads(Participants):
         show_archived: bool = False,
         by_participant: bool = False,
     ) -> Path:
-        """Write .xml or .json. Prefer XML: in JSON, the server rewrites what looks like a date."""
+        """Save a study's data to a file, which appears only when it is whole.
+
+        The other keywords are those of `export_clinical_data`.
+
+        Warning:
+            In JSON, the server rewrites any value that looks like a date. Prefer XML.
+
+        Args:
+            study: The study's OID.
+            path: An .xml or .json file, which is replaced.
+
+        Returns:
+            The path.
+
+        Raises:
+            InputError: JSON or metadata is combined with `by_participant`, or with a filter that
+                the server does not take.
+            StorageError: The file could not be written.
+            RedcapError: The server refused, or no usable reply came.
+        """
         options = keywords_among(locals(), ReadOptions)
         kind, split = Path(path).suffix.lower()[1:], _is_split(options)
         if kind not in _WHOLE:

@@ -49,7 +49,24 @@ class Events(Endpoints):
         *,
         end_date: date | str | None = None,
     ) -> StudyEvent:
-        """Schedule a visit, or its next repeat."""
+        """Schedule a visit, or its next repeat.
+
+        Args:
+            study: The study's OID.
+            site: The site's OID.
+            participant_id: The Participant ID.
+            event: The event's OID.
+            start_date: A date, or text like 2024-01-31 or 2024-01-31 14:30.
+            end_date: The same, and not before the start.
+
+        Returns:
+            The event, with its repeat key.
+
+        Raises:
+            InputError: A date is malformed.
+            OutcomeUnknownError: The reply was lost. Check the participant before you try again.
+            RedcapError: The server refused, or no usable reply came.
+        """
         given = (participant_id, event, None, start_date, end_date, None)
         return await self._event("POST", study, site, given)
 
@@ -65,7 +82,25 @@ class Events(Endpoints):
         end_date: date | str | None = None,
         status: str | None = None,
     ) -> StudyEvent:
-        """Change what is given, and leave the rest."""
+        """Change a visit's dates or status. What you leave out stays as it is.
+
+        Args:
+            study: The study's OID.
+            site: The site's OID.
+            participant_id: The Participant ID.
+            event: The event's OID.
+            repeat_key: Which repeat of the event, from 1.
+            start_date: A date, or text like 2024-01-31 or 2024-01-31 14:30.
+            end_date: The same, and not before the start.
+            status: "data entry started", "stopped", "skipped", "locked" or "completed".
+
+        Returns:
+            The event afterwards.
+
+        Raises:
+            InputError: A date or the status is malformed.
+            RedcapError: The server refused, or no usable reply came.
+        """
         key = name_of(repeat_key, "repeat_key")
         given = (participant_id, event, key, start_date, end_date, status)
         return await self._event("PUT", study, site, given)
@@ -79,9 +114,25 @@ class Events(Endpoints):
         encoding: str | None = None,
         sheet: str | int | None = None,
     ) -> Job:
-        """Update the rows that have a repeat key, and create the others.
+        """Create and update many visits, as a job.
 
-        Columns are `update_event`'s keywords, or OpenClinica's own.
+        A row that has a repeat key updates that visit. A row with none creates one.
+
+        Args:
+            study: The study's OID.
+            site: The site's OID.
+            source: Rows, a file or a data frame. Columns are named as the arguments of
+                `update_event`, or as in OpenClinica's own template.
+            encoding: A text file's encoding, if it is not UTF-8 or UTF-16.
+            sheet: A workbook's sheet, by name or by number from 0.
+
+        Returns:
+            The job. Its `wait` gives the log, which lists any rows that failed.
+
+        Raises:
+            InputError: A row breaks one of OpenClinica's limits. Nothing was submitted.
+            OutcomeUnknownError: The reply was lost. Look in `list_jobs` before you submit it again.
+            RedcapError: The server refused, or no usable reply came.
         """
         rows = Source(source, encoding=encoding, sheet=sheet)
         body = await bulk_body(rows, _HEADERS, event_problems)

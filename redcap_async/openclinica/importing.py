@@ -46,14 +46,28 @@ class ClinicalImports(ClinicalReads):
         file_items: Names | None = None,
         participants_per_job: int | None = None,
     ) -> Job:
-        """Submit an ODM file, or items with each participant's together. Then `await job.wait()`.
+        """Submit clinical data, which the server imports as a job.
+
+        Warning:
+            A value replaces the stored one, and a value of "" erases it. None leaves it alone.
 
         Args:
+            source: An ODM file's path, or `OdmItem`s with each participant's together.
             study: The study's or site's OID, in place of the one that the data names.
             attachments: A ZIP of the files that items name.
-            file_items: The OIDs of the items that hold files. Left out, a value counts as a
-                file if it ends like one.
-            participants_per_job: Split into several jobs, which share one id and one log.
+            file_items: The OIDs of the items that hold files. Without it, a value counts as a file
+                if it ends like a file name.
+            participants_per_job: Split the import into jobs of this size, which share one id and
+                one log.
+
+        Returns:
+            The job. Its `wait` gives the log, which lists any rows that failed.
+
+        Raises:
+            InputError: The data cannot be imported as it is. Nothing was submitted.
+            JobIncompleteError: Only the first jobs of a split import were submitted.
+            OutcomeUnknownError: The reply was lost. Look in `list_jobs` before you submit it again.
+            RedcapError: The server refused, or no usable reply came.
         """
         archive = None if attachments is None else Path(attachments)
         with spool() as file:

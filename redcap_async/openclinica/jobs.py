@@ -42,7 +42,18 @@ class Job:
         self.id = _id
 
     async def wait(self, *, timeout: float | None = 3600.0) -> JobLog:
-        """Poll until the job ends. Past `timeout` seconds, raises JobIncompleteError."""
+        """Wait until the job ends.
+
+        Args:
+            timeout: The most seconds to wait. None has no limit.
+
+        Returns:
+            The job's log. Look at its `failed`, since a job does not stop at a bad row.
+
+        Raises:
+            JobIncompleteError: The time is up, and the job goes on. Do not submit it again.
+            RedcapError: The server refused, or no usable reply came.
+        """
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         rows = []
         for part in self.id.split(","):

@@ -56,7 +56,26 @@ class Participants(Endpoints):
         identifier: str | None = None,
         register: bool = False,
     ) -> Participant:
-        """Add or update one, at a site or (with None) the study. `register` is for Participate."""
+        """Add a participant, or update the one that has this ID.
+
+        Args:
+            study: The study's OID.
+            site: The site's OID. None adds them at study level.
+            participant_id: At most 30 characters, with no < or >.
+            first_name: At most 35 characters.
+            last_name: At most 35 characters.
+            email: An email address.
+            phone: A mobile number like +1 6175550100.
+            identifier: A second id, of at most 35 characters.
+            register: Also register for OpenClinica Participate.
+
+        Returns:
+            The participant, with the OID in `subjectOid`.
+
+        Raises:
+            InputError: A value breaks one of those limits.
+            RedcapError: The server refused, or no usable reply came.
+        """
         values = checked(
             participant_problems,
             participant_id=participant_id,
@@ -87,7 +106,25 @@ class Participants(Endpoints):
         encoding: str | None = None,
         sheet: str | int | None = None,
     ) -> Job:
-        """Add or update many. Columns are `add_participant`'s keywords, or OpenClinica's own."""
+        """Add or update many participants, as a job.
+
+        Args:
+            study: The study's OID.
+            site: The site's OID.
+            source: Rows, a file or a data frame. Columns are named as the keywords of
+                `add_participant`, or as in OpenClinica's own template.
+            register: Also register for OpenClinica Participate.
+            encoding: A text file's encoding, if it is not UTF-8 or UTF-16.
+            sheet: A workbook's sheet, by name or by number from 0.
+
+        Returns:
+            The job. Its `wait` gives the log, which lists any rows that failed.
+
+        Raises:
+            InputError: A row breaks one of OpenClinica's limits. Nothing was submitted.
+            OutcomeUnknownError: The reply was lost. Look in `list_jobs` before you submit it again.
+            RedcapError: The server refused, or no usable reply came.
+        """
         rows = Source(source, encoding=encoding, sheet=sheet)
         call = Call(
             "bulk participants",
@@ -100,14 +137,39 @@ class Participants(Endpoints):
         return await submit(self._api, call)
 
     async def list_participants(self, study: str, site: str | None = None) -> list[Participant]:
-        """Those of a study, or of one site."""
+        """List the participants of a study or a site.
+
+        Args:
+            study: The study's OID.
+            site: Only the site with this OID.
+
+        Returns:
+            Each one's Participant ID, OID and status.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+        """
         call = Call("participants", "GET", [*place(study, site), "participants"], idempotent=True)
         return (await self._api.object(call, "studyParticipants"))["studyParticipants"] or []
 
     async def export_contacts(
         self, study: str, site: str, *, access_codes: bool = False, timeout: float | None = 3600.0
     ) -> list[dict[str, str]]:
-        """A site's contact information. Each page is a job, and `timeout` applies to each."""
+        """Fetch the contact information of a site's participants.
+
+        Args:
+            study: The study's OID.
+            site: The site's OID.
+            access_codes: Add their access codes for OpenClinica Participate.
+            timeout: The most seconds to wait for each page, which is a job. None has no limit.
+
+        Returns:
+            A row for each participant, under the server's column names.
+
+        Raises:
+            JobIncompleteError: A page took longer than `timeout`.
+            RedcapError: The server refused, or no usable reply came.
+        """
         contacts: dict[str, dict[str, str]] = {}
         for page in count(1):
             # The documentation and the source name this flag differently.

@@ -26,8 +26,31 @@ from redcap_async.transport.tasks import AsyncOnly
 class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
     """A session with an OpenClinica 4 server.
 
-    Give a username and password, or a ready token, or both. `url` ends in /OpenClinica, and
-    `token_url` is derived from it unless given. The other options are AsyncRedcap's.
+    Open it with `async with`, or call `aclose` at the end. Give a username and a password, or a
+    token, or all three.
+
+    Each call needs a role in its study or site that allows the same thing on OpenClinica's web
+    pages. Every error is a `RedcapError`. Any method can raise `InputError` for a bad argument,
+    `TransferError` if no usable reply comes after the retries, `AuthenticationError` for a bad
+    password or token, and `OpenClinicaError` if the server refuses.
+
+    Args:
+        url: The server's address, which ends in /OpenClinica.
+        username: With `password`, it gets a token and renews it.
+        password: It is sent only to `token_url`.
+        token: A token that you already have.
+        token_url: Where tokens are given. It is known for hosts under openclinica.io.
+        concurrency: The most requests in flight.
+        requests_per_minute: Counted over all sessions to this host in the process. None lifts the
+            limit.
+        retry: How often to try, and how long to wait.
+        timeout: Seconds that the server may stay silent, or an `httpx.Timeout`.
+        verify: A file of CA certificates, an SSL context, or False for no check.
+        allow_http: Permit plain http to another machine.
+        http_client: Your own client, for a proxy or a client certificate. It is left open.
+
+    Raises:
+        InputError: A URL is malformed, or there is no way to log in.
     """
 
     def __init__(
@@ -80,8 +103,19 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
 
     @classmethod
     def from_env(cls, **options: Any) -> Self:
-        """A session from OPENCLINICA_URL, with OPENCLINICA_USERNAME and OPENCLINICA_PASSWORD, or
-        OPENCLINICA_TOKEN, and any OPENCLINICA_TOKEN_URL. `options` go to the constructor.
+        """Make a session from environment variables.
+
+        It reads OPENCLINICA_URL, OPENCLINICA_USERNAME, OPENCLINICA_PASSWORD, OPENCLINICA_TOKEN and
+        OPENCLINICA_TOKEN_URL.
+
+        Args:
+            **options: Any argument of `AsyncOpenClinica`. It takes the place of its variable.
+
+        Returns:
+            The session.
+
+        Raises:
+            InputError: The URL is not set, or there is no way to log in.
         """
         names = ("url", "username", "password", "token", "token_url")
         given = {name: os.environ.get(f"OPENCLINICA_{name.upper()}") or None for name in names}
@@ -95,14 +129,33 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
         return cls(**settings)
 
     async def list_jobs(self, study: str) -> list[dict[str, object]]:
-        """The study's jobs, as the server describes them. Each one's "uuid" is for `job`.
+        """List a study's jobs.
 
-        After an OutcomeUnknownError, this shows whether the submission arrived.
+        After an `OutcomeUnknownError`, this shows whether the submission arrived.
+
+        Args:
+            study: The study's OID.
+
+        Returns:
+            Each job as the server describes it. Its "uuid" is for `job`.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
         """
         return await jobs_of(self._api, study)
 
     def job(self, job_id: str) -> Job:
-        """A job that this user submitted earlier, in any process."""
+        """Pick up a job that this user submitted earlier, in any process.
+
+        Args:
+            job_id: The job's `id`.
+
+        Returns:
+            The job. Nothing is sent until you wait for it.
+
+        Raises:
+            InputError: The id is blank.
+        """
         return Job(self._api, name_of(job_id, "job_id"))
 
     async def aclose(self) -> None:

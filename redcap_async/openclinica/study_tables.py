@@ -31,9 +31,21 @@ class StudyTables(ClinicalReads):
         show_archived: bool = False,
         by_participant: bool = False,
     ) -> "dict[str, pyarrow.Table]":
-        """An Arrow table for each form and each repeating group, by OID, typed by the design.
+        """Export a study as typed Arrow tables. Needs the `tables` extra.
 
-        `on_misfit` is as for REDCap's tables. The other keywords are `export_clinical_data`'s.
+        The other keywords are those of `export_clinical_data`.
+
+        Args:
+            study: The study's OID.
+            on_misfit: What to do if a value does not fit its column's type. "text" keeps the column
+                as text, with a warning. "null" makes the cell null, and lists it under `misfits` in
+                the column's metadata.
+
+        Returns:
+            A table for each form and each repeating group, by OID.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
         """
         from redcap_async.files.writers.odm_tables import table_of
 

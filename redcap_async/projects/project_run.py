@@ -75,10 +75,36 @@ async def export_projects(
     wire: Literal["json", "csv"] | None = None,
     progress: ProgressCallback | None = None,
 ) -> ExportReport:
-    """Write `<name>.<format>` and `<name>.dictionary.json` for each project, and a manifest.
+    """Export many projects into one folder, all at once. Each token needs API Export.
 
-    A failure does not stop the others; ExportIncompleteError follows when they have finished.
-    `resume` continues the latest run: a project that it finished is skipped, if its files match.
+    Each project gets `<name>.<format>` and `<name>.dictionary.json`, which replace those of an
+    earlier run, and an entry in `manifest.json`. The other keywords are those of `export_records`,
+    and apply to every project.
+
+    Args:
+        projects: A session for each name. They may be on several servers.
+        directory: It is made if need be.
+        format: A format of `download_records`, or "sqlite" for a database that is kept in step.
+        resume: Finish the latest run: skip each project that it exported, if its files are intact.
+        attachments: Also save each project's files, in `<name>.files`.
+        escape_formulas: As in `download_records`.
+        on_misfit: As in `export_table`.
+
+    Returns:
+        Each project's file, and its numbers of records and rows.
+
+    Raises:
+        ExportIncompleteError: Some projects failed. The others are saved, and `report` lists both.
+        InputError: A name cannot be a file name, or a keyword's value cannot be used.
+        StorageError: The folder cannot be made.
+
+    Example:
+        ```python
+        from redcap_async import export_projects
+
+        report = await export_projects({"cardiac": redcap}, "nightly")
+        print(report.exported["cardiac"].path)
+        ```
     """
     target = Target(f".{format}", Selection.among(locals()), escape_formulas, on_misfit)
     _check_names(projects, [f".{format}", _DICTIONARY, *[_FILES] * bool(attachments)])

@@ -62,7 +62,16 @@ class Faults:
 
     @classmethod
     def mixed(cls, share: float, *, seed: int = 0, stall_seconds: float = 30.0) -> "Faults":
-        """That share of requests fails, spread evenly over the first nine kinds."""
+        """Fail a share of requests, spread evenly over every kind but `empty_reply`.
+
+        Args:
+            share: From 0 to 1.
+            seed: The same seed gives the same faults to the same requests.
+            stall_seconds: How long a stalled reply waits.
+
+        Returns:
+            The faults.
+        """
         shares: dict[str, Any] = dict.fromkeys(_KINDS, share / len(_KINDS))
         return cls(seed=seed, stall_seconds=stall_seconds, **shares)
 

@@ -29,25 +29,56 @@ _OTHER_RIGHTS = ("data_export", "forms", "forms_export", "data_access_group")
 
 
 class Sandbox(Server):
-    """A REDCap site in memory, and an ASGI application. What it does not model gets a 501."""
+    """A REDCap site in memory, and an ASGI application.
+
+    A request that it does not model gets status 501.
+
+    Args:
+        faults: How it misbehaves. You can set `faults` again at any time.
+        utc_offset: The server's time zone, in hours. None takes this machine's.
+
+    Example:
+        ```python
+        from redcap_async.testing import Sandbox
+
+        sandbox = Sandbox()
+        async with sandbox.connect(sandbox.add_project()) as redcap:
+            print(await redcap.export_version())
+        ```
+    """
 
     def __init__(self, *, faults: Faults | None = None, utc_offset: float | None = None) -> None:
-        """`utc_offset` is the server's time zone in hours. By default it is this machine's."""
         super().__init__(faults, Clock(utc_offset))
         self._site = Site(self._clock)
 
     def advance_clock(self, seconds: float) -> None:
-        """Move the server's clock, which stamps changes, the log, project XML and `Date`."""
+        """Move the server's clock, which stamps changes, the log, project XML and `Date`.
+
+        Args:
+            seconds: How far.
+        """
         self._clock.advance(seconds)
 
     @property
     def super_token(self) -> str:
+        """A token for `create_project`."""
         return self._site.super_token
 
     def add_project(
         self, xml_path: str | os.PathLike[str] | None = None, records: bool = True
     ) -> str:
-        """Load a REDCap project XML, or else the demo study. Returns a token with every right."""
+        """Add a project.
+
+        Args:
+            xml_path: A REDCap project XML. None gives a small demo study.
+            records: False loads the design alone.
+
+        Returns:
+            A token with every right.
+
+        Raises:
+            InputError: The file is not a project XML.
+        """
         try:
             xml = Path(xml_path or _STUDY).read_bytes().decode("utf-8-sig", "replace")
             with self._lock:
@@ -56,9 +87,19 @@ class Sandbox(Server):
             raise InputError(f"{xml_path} cannot be loaded as a project XML: {error}") from None
 
     def add_user(self, token: str, username: str, **rights: object) -> str:
-        """A token for an ordinary user of that project, who may export and import and no more.
+        """Add an ordinary user, who may export and import and no more.
 
-        `rights` change that, by their names in `export_users`: `api_export=0`, `design=1`.
+        Args:
+            token: Any token of the project.
+            username: The user's name.
+            **rights: Changes to that, named as in `export_users`, such as `api_export=0` or
+                `design=1`.
+
+        Returns:
+            The user's token.
+
+        Raises:
+            InputError: There is no such token, or no such right.
         """
         if unknown := rights.keys() - {*FLAGS, *_OTHER_RIGHTS}:
             raise InputError(f"There is no right {min(unknown)!r}. Use the names of export_users.")
@@ -69,7 +110,20 @@ class Sandbox(Server):
     def add_randomization(
         self, token: str, field: str, allocations: Iterable[str], *, event: str = ""
     ) -> int:
-        """Set up randomization into `field`, and return its id. Values are given in order."""
+        """Set up randomization.
+
+        Args:
+            token: Any token of the project.
+            field: The field that gets the allocation.
+            allocations: The values, which are given out in this order.
+            event: The field's unique event name. A blank means the first event.
+
+        Returns:
+            The id for `randomize_record`.
+
+        Raises:
+            InputError: There is no such token, field or event.
+        """
         with self._lock:
             project = self._project(token)
             if field not in project.columns or (event and event not in project.events):
@@ -91,11 +145,29 @@ class Sandbox(Server):
         *,
         needs_token: bool = True,
     ) -> None:
-        """`function` returns text, bytes, None, JSON data, a FileContent or a Response."""
+        """Add an action of an external module.
+
+        Args:
+            prefix: The module's prefix.
+            action: The action's name.
+            function: It takes a `ModuleRequest`, and returns text, bytes, JSON data, a
+                `FileContent`, a starlette `Response` or None.
+            needs_token: False lets anyone call it.
+        """
         self._site.modules.setdefault(prefix, {})[action] = Action(function, needs_token)
 
     def records(self, token: str) -> list[dict[str, str]]:
-        """The project's rows as they stand, read with no request and so with no fault."""
+        """Read a project's rows with no request, and so with no fault.
+
+        Args:
+            token: Any token of the project.
+
+        Returns:
+            The rows as they stand, as `export_records` would give them.
+
+        Raises:
+            InputError: The sandbox has no such token.
+        """
         with self._lock:
             project = self._project(token)
             # Whatever a test has done to the project's own users, this one sees everything.
@@ -105,12 +177,27 @@ class Sandbox(Server):
 
     @contextmanager
     def serve(self, port: int = 0) -> Iterator[str]:
-        """Listen on loopback, from a background thread. Gives the API's URL."""
+        """Listen on loopback from a background thread, for the length of a `with` block.
+
+        Args:
+            port: 0 takes any free port.
+
+        Yields:
+            The API's URL.
+        """
         with self._listen(port) as origin:
             yield f"{origin}/api/"
 
     def connect(self, token: str | None, **options: Any) -> AsyncRedcap:
-        """A session with no socket and no rate limit. `options` go to AsyncRedcap."""
+        """Make a session that reaches the sandbox with no socket and no rate limit.
+
+        Args:
+            token: From `add_project` or `add_user`.
+            **options: Keywords of `AsyncRedcap`.
+
+        Returns:
+            The session.
+        """
         return AsyncRedcap(f"https://{self._host}/api/", token, **self._client_options(options))
 
     def _project(self, token: str) -> Project:

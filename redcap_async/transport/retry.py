@@ -28,7 +28,15 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, slots=True)
 class RetryPolicy:
-    """Up to `attempts` tries. The wait, in seconds, doubles each time and has jitter."""
+    """How often a request is tried, and how long to wait between tries.
+
+    The wait doubles each time, and is shortened at random by up to a half.
+
+    Args:
+        attempts: The most tries, counting the first.
+        initial_wait: Seconds before the second try.
+        max_wait: The longest wait in seconds, unless the server asks for more.
+    """
 
     attempts: int = 5
     initial_wait: float = 1.0

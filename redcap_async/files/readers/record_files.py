@@ -37,10 +37,22 @@ _LEFT_OUT = "Notes below the table, and cells with no readable value, are left o
 def read_records(
     path: StrPath, *, encoding: str | None = None, sheet: str | int | None = None
 ) -> Iterator[dict[str, str]]:
-    """The flat rows of a .csv, .json, .jsonl, .xml, .xlsx, .xls or .parquet file, as text.
+    """Read the records in a local file. This blocks, as any file read does.
 
-    This blocks, as any file read does. An invalid byte becomes U+FFFD, with a warning. A cell
-    whose value cannot be known, such as #N/A, is left out of its row with a warning.
+    An invalid byte becomes U+FFFD, with a warning. A cell whose value cannot be known, such as
+    #N/A, is left out of its row with a warning.
+
+    Args:
+        path: A .csv, .tsv, .txt, .json, .jsonl or .xml file, or with the `tables` extra, an .xlsx,
+            .xls or .parquet file.
+        encoding: A text file's encoding, if it is not UTF-8 or UTF-16.
+        sheet: A workbook's sheet, by name or by number from 0.
+
+    Yields:
+        Each flat row, with every value as text.
+
+    Raises:
+        InputError: The file is missing, or cannot be understood.
     """
     file = RecordFile(Path(path), encoding, sheet, strict=False, fill_odm=True)
     left_out: list[str] = []
@@ -63,7 +75,17 @@ def read_records(
 
 
 def read_odm(path: StrPath) -> Iterator[OdmItem]:
-    """Every subject's items in a CDISC ODM file from any system, in document order."""
+    """Read the values in a CDISC ODM file from any system. This blocks, as any file read does.
+
+    Args:
+        path: The file.
+
+    Yields:
+        Every subject's items, in the file's order. Deleted ones are marked `removed`.
+
+    Raises:
+        InputError: The file is missing, or cannot be understood.
+    """
     with opened(Path(path)) as file:
         for found in parse(OdmWalker(), blocks(file)):
             if isinstance(found, OdmItem):

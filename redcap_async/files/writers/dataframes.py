@@ -11,10 +11,19 @@ if TYPE_CHECKING:
 
 
 def to_dataframe(table: "pyarrow.Table") -> "pandas.DataFrame":
-    """A pandas frame from any of our tables, in which blanks change no column's type.
+    """Turn a typed table into a pandas frame, in which blanks change no column's type.
 
-    Integers and booleans are nullable, dates are datetimes, choices are categories, and text is
-    of the string type. Needs the `pandas` extra.
+    Needs the `pandas` extra.
+
+    Args:
+        table: An Arrow table, such as `export_table` gives.
+
+    Returns:
+        A frame with nullable integers and booleans, datetimes, categories for choices, and text of
+        the string type.
+
+    Raises:
+        InputError: It is not one Arrow table.
     """
     with needs_extra("pandas"):
         import pandas as pd

@@ -43,8 +43,13 @@ class _Call:
 class OpenClinicaSandbox(Server):
     """An OpenClinica site in memory, with one user who may do everything.
 
-    Tokens end after `token_seconds`, at most two are given a minute, and a job's log is ready
-    after `job_seconds`. What it does not model gets a 501.
+    It gives at most two tokens a minute, for its `username` and `password`. A request that it does
+    not model gets status 501.
+
+    Args:
+        faults: How it misbehaves. You can set `faults` again at any time.
+        token_seconds: How long a token lasts.
+        job_seconds: How long a job takes.
     """
 
     def __init__(
@@ -75,9 +80,16 @@ class OpenClinicaSandbox(Server):
         file_items: Iterable[str] = (),
         repeating_groups: Iterable[str] | None = None,
     ) -> None:
-        """All are OIDs. `forms` gives each form's items, and every event has every form.
+        """Add a study. Every name is an OID, and every event has every form.
 
-        Without `repeating_groups`, every group repeats.
+        Args:
+            oid: The study's own.
+            sites: Its sites.
+            forms: Each form's items.
+            events: The events that do not repeat.
+            repeating_events: The events that do.
+            file_items: The items that hold files.
+            repeating_groups: The groups that repeat. None means all.
         """
         repeats = dict.fromkeys(events, False) | dict.fromkeys(repeating_events, True)
         items = {form: list(own) for form, own in forms.items()}
@@ -87,18 +99,39 @@ class OpenClinicaSandbox(Server):
             self._studies |= dict.fromkeys([oid, *study.sites], study)
 
     def attachments(self, study: str) -> dict[str, bytes]:
-        """The files that imports have stored, by name."""
+        """Read the files that imports have stored.
+
+        Args:
+            study: The study's OID.
+
+        Returns:
+            Each file's content, by name.
+        """
         with self._lock:
             return dict(self._studies[study].files)
 
     @contextmanager
     def serve(self, port: int = 0) -> Iterator[tuple[str, str]]:
-        """Listen on loopback, from a background thread. Gives the URL and the token URL."""
+        """Listen on loopback from a background thread, for the length of a `with` block.
+
+        Args:
+            port: 0 takes any free port.
+
+        Yields:
+            The server's URL, and the token URL.
+        """
         with self._listen(port) as origin:
             yield f"{origin}/OpenClinica", origin + _TOKEN_PATH
 
     def connect(self, **options: Any) -> AsyncOpenClinica:
-        """A session with no socket and no rate limit. `options` go to AsyncOpenClinica."""
+        """Make a session that reaches the sandbox with no socket and no rate limit.
+
+        Args:
+            **options: Keywords of `AsyncOpenClinica`.
+
+        Returns:
+            The session.
+        """
         origin = f"https://{self._host}"
         login = {
             "username": self.username,

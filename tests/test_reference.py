@@ -1,0 +1,92 @@
+"""The docstrings are the reference, so they are held to the signatures."""
+
+import ast
+import inspect
+import re
+import textwrap
+
+import pytest
+
+import redcap_async as ra
+from tests.endpoints.test_requests import CASES
+from tests.test_package import MODULES, public_members
+
+SESSIONS = [ra.AsyncRedcap, ra.AsyncOpenClinica]
+RECORD_EXPORTS = ["export_records", "stream_records", "download_records", "export_table"]
+RECORD_EXPORTS += ["export_dataframe", "export_tables"]
+
+
+def callables():
+    """Each public function and method, and each class whose constructor is written out."""
+    for module in MODULES:
+        for thing in (getattr(module, name) for name in module.__all__):
+            if inspect.isfunction(thing):
+                yield thing.__name__, (ra.AsyncRedcap, thing)
+            elif not issubclass(thing, dict | BaseException):
+                if "Args:" in (thing.__doc__ or ""):
+                    yield thing.__name__, (thing, thing)
+                for name, member in public_members(thing).items():
+                    if inspect.isroutine(member):
+                        yield f"{thing.__name__}.{name}", (thing, member)
+
+
+CALLABLES = dict(callables())
+every_callable = pytest.mark.parametrize("name", CALLABLES)
+
+
+def section(thing, title):
+    found = re.search(rf"(?ms)^{title}:\n(.*?)(?=^\S|\Z)", inspect.getdoc(thing))
+    return textwrap.dedent(found[1]) if found else ""
+
+
+def entries(thing, title):
+    return set(re.findall(r"(?m)^\**(\w+):", section(thing, title)))
+
+
+@every_callable
+def test_each_argument_is_described_and_no_other(name):
+    owner, thing = CALLABLES[name]
+    arguments, own = set(inspect.signature(thing).parameters) - {"self"}, entries(thing, "Args")
+    assert own <= arguments
+    if other := re.search(r"keywords\s+are\s+those\s+of\s+`(\w+)`", thing.__doc__):
+        own |= entries(getattr(owner, other[1]), "Args")
+    assert arguments <= own
+
+
+@every_callable
+def test_a_result_is_described_and_errors_are_real(name):
+    _, thing = CALLABLES[name]
+    has_result = inspect.signature(thing).return_annotation is not None
+    assert bool(section(thing, "(?:Returns|Yields)")) == has_result
+    assert entries(thing, "Raises") <= set(ra.__all__)
+
+
+@pytest.mark.parametrize("session", SESSIONS)
+def test_calls_to_a_server_hide_no_keyword_and_say_what_they_raise_and_need(session):
+    for name in public_members(session).keys() - {"aclose", "from_env", "with_token"}:
+        method = getattr(session, name)
+        assert "**" not in str(inspect.signature(method)), name
+        assert entries(method, "Raises"), name
+        assert session is ra.AsyncOpenClinica or re.search("[Nn]eeds", method.__doc__), name
+
+
+def test_a_call_that_is_never_sent_twice_says_so():
+    for name, *_, retried in CASES:
+        assert retried or "OutcomeUnknownError" in entries(getattr(ra.AsyncRedcap, name), "Raises")
+
+
+def test_record_exports_share_their_keywords_with_the_same_types_and_defaults():
+    functions = [ra.export_projects, *(getattr(ra.AsyncRedcap, name) for name in RECORD_EXPORTS)]
+    for keyword, kind in ra.ExportOptions.__annotations__.items():
+        (parameter,) = {inspect.signature(function).parameters[keyword] for function in functions}
+        assert parameter.annotation == kind
+
+
+@pytest.mark.parametrize("name", [n for n, (_, t) in CALLABLES.items() if section(t, "Example")])
+async def test_examples_run_on_the_demo_study(name, redcap_sandbox, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = section(CALLABLES[name][1], "Example").strip().strip("`").removeprefix("python")
+    async with redcap_sandbox.connect(redcap_sandbox.add_project()) as redcap:
+        code = compile(source, name, "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+        await eval(code, {"redcap": redcap})
+    assert name.rpartition(".")[2] in source
