@@ -1,6 +1,7 @@
 """Optional dependencies: whether one is there, and how to get one that is not."""
 
 import importlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -24,5 +25,19 @@ def needs_extra(extra: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise MissingExtraError(
-            f'This needs {error.name}. Install it with: pip install "redcap-async[{extra}]"'
+            f"This needs {error.name}, from the {extra} extra. {_install_advice(extra)}"
         ) from None
+
+
+def _install_advice(extra: str) -> str:
+    """Names the extra's own packages. No index has this project, and its name could be taken."""
+    from importlib import metadata  # slow to load
+
+    try:
+        lines = metadata.requires("redcap-async") or []
+    except metadata.PackageNotFoundError:
+        lines = []
+    pattern = re.compile(rf"(.+?) *; extra == ['\"]{extra}['\"]")
+    if packages := [f'"{found[1]}"' for found in map(pattern.fullmatch, lines) if found]:
+        return f"Install it with: pip install {' '.join(packages)}"
+    return f'In a clone of redcap-async, install it with: pip install ".[{extra}]"'

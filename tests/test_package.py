@@ -3,16 +3,20 @@
 import ast
 import graphlib
 import inspect
+import shlex
 import subprocess
 import sys
+import tomllib
 import typing
 
 import pytest
 import typer
+from packaging.requirements import Requirement
 
 import redcap_async
 import redcap_async.testing
 from redcap_async.cli.app import app
+from redcap_async.extras import needs_extra
 from tests.support import ROOT
 
 MODULES = [redcap_async, redcap_async.types, redcap_async.openclinica, redcap_async.testing]
@@ -154,9 +158,37 @@ def test_the_core_works_alone_and_a_missing_extra_names_its_command(
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     count, *errors = (done.stdout + done.stderr).splitlines()
     assert count == "2"
-    assert [error.partition("with: ")[2] for error in errors] == [
-        f'pip install "redcap-async[{extra}]"' for extra in ("tables", "tables", "sandbox", "cli")
-    ]
+    for error, extra in zip(errors, ("tables", "tables", "sandbox", "cli"), strict=True):
+        assert advised(error) == declared(extra)
+
+
+def advised(message):
+    return set(map(Requirement, shlex.split(message.partition("with: pip install ")[2])))
+
+
+def declared(extra):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    own = set(map(Requirement, project["optional-dependencies"][extra]))
+    ours = {one for one in own if one.name == project["name"]}
+    return (own - ours).union(*(declared(inner) for one in ours for inner in one.extras))
+
+
+def missing(extra):
+    with pytest.raises(redcap_async.MissingExtraError) as raised, needs_extra(extra):
+        raise ModuleNotFoundError(name="something")
+    return str(raised.value)
+
+
+@pytest.mark.parametrize("extra", ["pandas", "postgres", "redis", "sql"])
+def test_install_advice_never_asks_an_index_for_this_project(extra):
+    assert advised(missing(extra)) == declared(extra)
+
+
+def test_install_advice_for_a_copy_that_was_never_installed(monkeypatch):
+    monkeypatch.setattr(sys, "path", [])
+    assert missing("sql").endswith(
+        'In a clone of redcap-async, install it with: pip install ".[sql]"'
+    )
 
 
 def test_importing_the_package_loads_no_extra():

@@ -30,10 +30,16 @@ def sandbox(
             if as_json:
                 terminal.print_json({"url": url, "token": token, "super_token": server.super_token})
             else:
-                terminal.say(f"export REDCAP_URL={url}\nexport REDCAP_TOKEN={token}")
+                terminal.say(settings(url, token, sys.platform))
             sys.stdout.flush()
             terminal.tell("Paste those two lines into another terminal. Ctrl-C stops the sandbox.")
             await asyncio.Event().wait()
         return Code.SUCCESS
 
     run(work, interrupted=lambda: "The sandbox has stopped, and its data is gone.")
+
+
+def settings(url: str, token: str, platform: str) -> str:
+    """For PowerShell on Windows, and for a POSIX shell elsewhere."""
+    line = '$env:{} = "{}"' if platform == "win32" else "export {}={}"
+    return "\n".join([line.format("REDCAP_URL", url), line.format("REDCAP_TOKEN", token)])

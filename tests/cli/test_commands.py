@@ -14,6 +14,7 @@ import pytest
 
 from redcap_async.cli import options
 from redcap_async.cli.flag_names import in_flags
+from redcap_async.cli.sandbox import settings
 from redcap_async.testing import Faults
 from redcap_async.testing.redcap.site import Site
 from tests.support import BASELINE, ROOT, TOKEN, read_csv
@@ -240,6 +241,13 @@ def test_sandbox(start, run):
         process.send_signal(signal.SIGINT)
         assert "has stopped" in process.communicate()[1]
     assert "project XML" in run(2, "sandbox", "none.xml")[1]
+
+
+def test_on_windows_the_sandbox_prints_powershell():
+    assert settings("http://127.0.0.1:1/api/", "AB", "win32").splitlines() == [
+        '$env:REDCAP_URL = "http://127.0.0.1:1/api/"',
+        '$env:REDCAP_TOKEN = "AB"',
+    ]
 
 
 def test_demo(run):
