@@ -1,5 +1,6 @@
 """Every error that the library raises.
 
+```text
 RedcapError
 ├── InputError                 an argument or a file cannot be used
 ├── LimitError                 a reply or a file is past a stated limit
@@ -24,6 +25,7 @@ RedcapError
 ├── AttachmentsIncompleteError
 ├── DeleteIncompleteError
 └── JobIncompleteError
+```
 """
 
 import warnings

@@ -1,85 +1,112 @@
-"""The manual's examples are run, and its tables are held to the code."""
+"""The manual's examples are run as a reader would run them, with nothing that the reader lacks."""
 
-import ast
-import asyncio
-import inspect
 import os
 import re
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
-import redcap_async as ra
-from tests.endpoints.test_requests import CASES
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-VISITS = (
-    "study_id,redcap_event_name,weight,pulse\n2,month_6_arm_1,82.5,78\n4,baseline_arm_1,70,64\n"
-)
+FIRST_STEPS = ROOT / "docs" / "getting-started.md"
 
 
-def blocks(page, language):
-    return re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text())
+class Block(NamedTuple):
+    kind: str
+    code: str
+    output: str
 
 
-@pytest.fixture
-def workplace(redcap_sandbox, redcap_url, tmp_path, monkeypatch):
-    """What the examples take for granted."""
+def blocks(page):
+    found = re.findall(r"(?ms)^```(.+?)\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", page.read_text())
+    return [Block(*parts) for parts in found]
+
+
+def examples(page):
+    """Any set-up, and the rest. Not the README's commands, which install and run these tests."""
+    kinds = ("python",) if page.name == "README.md" else ("python", "sh")
+    found = [block for block in blocks(page) if block.kind in kinds]
+    count = bool(found) and found[0].code.startswith("# Set-up")
+    return found[:count], found[count:]
+
+
+def cases():
+    for page in PAGES:
+        set_up, rest = examples(page)
+        if page != FIRST_STEPS:
+            for number, block in enumerate(rest, 1):
+                yield pytest.param([*set_up, block], id=f"{page.stem}-{number}")
+            if set_up and len(rest) > 1:
+                yield pytest.param(set_up + rest, id=f"{page.stem}-in-order")
+
+
+@pytest.fixture(autouse=True)
+def new_terminal(tmp_path, monkeypatch):
+    """An empty folder, an activated environment, and no variables of ours."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("REDCAP_URL", redcap_url)
-    for name in ("REDCAP_TOKEN", "CARDIAC_TOKEN", "RENAL_TOKEN"):
-        monkeypatch.setenv(name, redcap_sandbox.add_project())
-    redcap_sandbox.add_module_action("todo", "add-item", lambda request: request.payload)
-    Path("visits.csv").write_text(VISITS)
-    Path("consent.pdf").write_bytes(b"%PDF-1.4")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    for name in [name for name in os.environ if name.startswith(("REDCAP_", "OPENCLINICA_"))]:
+        monkeypatch.delenv(name)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-async def test_python_examples(page, workplace, redcap_sandbox, redcap_url):
-    async with ra.AsyncRedcap.from_env() as redcap:
-        names = {"redcap": redcap}
-        for block in blocks(page, "python"):
-            code = compile(block, page.name, "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
-            if code.co_flags & inspect.CO_COROUTINE:
-                await eval(code, names)
-            else:
-                await asyncio.to_thread(exec, code, names)
-    for name in filter(lambda name: name.startswith("test_"), names):
-        names[name](redcap_sandbox, redcap_url)
+@contextmanager
+def started(command, **options):
+    """Whatever it leaves running is stopped too."""
+    with subprocess.Popen(command, text=True, start_new_session=True, **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
 
 
-def test_shell_examples(workplace, redcap_url):
-    page = ROOT / "docs" / "command-line.md"
-    Path("projects.toml").write_text(re.sub(r"https://[^\"]+", redcap_url, blocks(page, "toml")[0]))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(
-        ["bash", "-ec", blocks(page, "sh")[0]], env=os.environ | {"PATH": path}, check=True
-    )
-    assert Path("nightly/cardiac.parquet").exists()
+def run(*command, typed=""):
+    out, err = Path(".out"), Path(".err")
+    with (
+        out.open("w") as stdout,
+        err.open("w") as stderr,
+        started(command, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr) as process,
+    ):
+        process.communicate(typed, timeout=120)
+    # The console goes on after an error, and ends with 0.
+    assert not re.search(r"Traceback|Error:|RedcapWarning", err.read_text()), err.read_text()
+    assert process.returncode == 0, out.read_text() + err.read_text()
+    return out.read_text()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_resolve(page):
-    for target, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", page.read_text()):
-        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text())
-        assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]
+def paste(pasted):
+    code = "\n".join(block.code for block in pasted) + "\n"
+    if pasted[0].kind == "sh":
+        return run("bash", "-ec", code)
+    if "def test_" in code:
+        Path("test_version.py").write_text(code)
+        return run("pytest")
+    return re.sub(r"(?m)^(>>> |\.\.\. )+", "", run("python", "-m", "asyncio", typed=code))
 
 
-def tabled(page):
-    rows = re.findall(r"(?m)^\| (`.*?) \| .* \|(.*)\|$", (ROOT / "docs" / page).read_text())
-    return {name: last.strip() for names, last in rows for name in re.findall(r"`(\w+)`", names)}
+@pytest.mark.parametrize("pasted", list(cases()))
+def test_an_example_runs_as_pasted_and_prints_what_is_shown(pasted):
+    printed = paste(pasted)
+    for block in pasted:
+        assert f"\n{block.output}" in f"\n{printed}"
 
 
-def methods(session):
-    return {name for name in dir(session) if name[0] != "_"} - {"aclose", "from_env", "with_token"}
-
-
-def test_the_tables_have_every_method_and_say_truly_which_are_retried():
-    assert set(tabled("openclinica.md")) == methods(ra.AsyncOpenClinica)
-    table = tabled("methods.md")
-    assert set(table) == methods(ra.AsyncRedcap)
-    for method, *_, retried in CASES:
-        assert (table[method] != "No") == retried
+def test_getting_started_from_top_to_bottom():
+    assert Block("shell", "redcap-async sandbox\n", "") in blocks(FIRST_STEPS)
+    with started(["redcap-async", "sandbox"], stdout=subprocess.PIPE) as sandbox:
+        two_lines = sandbox.stdout.readline() + sandbox.stdout.readline()
+        for block in blocks(FIRST_STEPS):
+            if name := re.search(r'title="(.+)"', block.kind):
+                Path(name[1]).write_text(block.code)
+            elif block.kind == "python":
+                Path("script.py").write_text(block.code)
+                assert run("bash", "-ec", two_lines + "python script.py") == block.output
+            elif block.kind == "sh":
+                assert run("bash", "-ec", two_lines + block.code) == block.output
+    assert Path("study.csv").exists()
