@@ -7,6 +7,8 @@ theme:
   font: false  # the site asks no other host for anything
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
 
+extra_css: [site.css]
+
 validation:
   anchors: warn
   omitted_files: warn
@@ -53,7 +55,8 @@ markdown_extensions:
       toc_depth: 3
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,:=()\[\]"`/]+|\.(?!\d)'
   - mkdocstrings:
       handlers:
         python:
@@ -63,6 +66,7 @@ plugins:
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
             show_if_no_docstring: true
             show_root_full_path: false

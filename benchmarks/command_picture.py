@@ -62,7 +62,7 @@ def main():
         variables = prepare(sandbox, url, Path(folder))
         for command in COMMANDS:
             console.print(Text(f"$ {command}", style="bold green"))
-            console.print(output_of(command, Path(folder), variables))
+            console.print(output_of(command, Path(folder), variables), end="\n\n")
     # Rich's own template fetches a font from another host.
     start, end = (CONSOLE_SVG_FORMAT.index(mark) for mark in ("@font-face", ".{unique_id}-matrix"))
     template = CONSOLE_SVG_FORMAT[:start] + CONSOLE_SVG_FORMAT[end:]
