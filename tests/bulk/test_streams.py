@@ -58,8 +58,12 @@ def test_another_task_may_close_a_stream(run, name):
     async def scenario(redcap):
         rows = rows_of(STREAMS[name](redcap))
         await anext(rows)
+
+        async def close():  # older anyio starts only true coroutines
+            await rows.aclose()
+
         async with anyio.create_task_group() as group:
-            group.start_soon(rows.aclose)
+            group.start_soon(close)
         assert not redcap._api.channel.tasks._running
 
     run(scenario)
