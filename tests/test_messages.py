@@ -54,6 +54,17 @@ async def test_a_mistyped_keyword_gets_the_nearest(redcap):
         await redcap.import_records([], overwrit=True)
 
 
+async def test_validation_that_can_check_nothing_is_an_error(sandbox, token):
+    async with sandbox.connect(sandbox.add_user(token, "loader", api_export=0)) as blind:
+        with pytest.raises(ra.PermissionDeniedError, match="API Export"):
+            await blind.validate_records([{"study_id": "1", "pulse": "fast"}])
+
+
+async def test_an_unknown_kind_of_log_entry_gets_a_warning(redcap):
+    with pytest.warns(ra.RedcapWarning, match="record_edit"):
+        await redcap.export_logging(log_type="edit")
+
+
 def test_a_plain_with_says_to_use_async_with():
     other = ra.AsyncOpenClinica("https://oc.invalid/OpenClinica", token="t")
     for thing in (session(), session().stream_records(), other):

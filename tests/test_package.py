@@ -129,7 +129,8 @@ async def main(url, token):
     async with ra.AsyncRedcap(url, token) as redcap:
         await redcap.download_records("a.csv")
         print((await redcap.import_records("a.csv")).count)
-        for call in (redcap.export_table(), redcap.download_records("a.xlsx")):
+        synced = ra.export_projects({{"a": redcap}}, "out", format="sqlite")
+        for call in (redcap.export_table(), redcap.download_records("a.xlsx"), synced):
             try:
                 await call
             except ra.MissingExtraError as error:
@@ -158,7 +159,7 @@ def test_the_core_works_alone_and_a_missing_extra_names_its_command(
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     count, *errors = (done.stdout + done.stderr).splitlines()
     assert count == "2"
-    for error, extra in zip(errors, ("tables", "tables", "sandbox", "cli"), strict=True):
+    for error, extra in zip(errors, ("tables", "tables", "sql", "sandbox", "cli"), strict=True):
         assert advised(error) == declared(extra)
 
 

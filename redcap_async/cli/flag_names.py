@@ -23,7 +23,6 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"; error\.report\.failed lists each": "",
     r"\bread_back\b": "--read-back",
     r"\bconcurrency=1": "--concurrency 1",
-    r"\buse validate_records and": "use --dry-run and",
     r"\brate_limit_store\b": "--rate-limit-store",
     r"\brequests_per_minute\b": "--requests-per-minute",
     r'\bwith raw_or_label="raw"': "with codes",

@@ -20,6 +20,7 @@ from redcap_async.cli.options import (
 )
 from redcap_async.cli.running import Code, run
 
+_FULL = "Load every record again, and allow losing over a fifth of them."
 _HELP = "A SQLite file, or a URL with no password. Without it, REDCAP_DATABASE_URL is used."
 
 
@@ -28,14 +29,17 @@ def sync(
     database: Annotated[str | None, Argument(help=_HELP)] = None,
     *,
     connection: Connection,
-    full: Annotated[bool, Option("--full", help="Load every record again.")] = False,
+    full: Annotated[bool, Option("--full", help=_FULL)] = False,
     forms: Forms = None,
     fields: Fields = None,
     events: Events = None,
     token_file: TokenFile = None,
     as_json: Json = False,
 ) -> None:
-    """Keep a database in step with the project, fetching only what changed."""
+    """Keep a database in step with the project, fetching only what changed.
+
+    It drops the tables, columns and rows that the project or your selection no longer has.
+    """
 
     async def work() -> Code:
         if database and re.search(r"://[^/:]*:.*@|password=", database):

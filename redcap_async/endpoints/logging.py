@@ -4,12 +4,12 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AbstractAsyncContextManager, aclosing
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from redcap_async.arguments import Moment, Name, moment_of, optional_name
 from redcap_async.bulk.streams import Stream
 from redcap_async.endpoints.base import Endpoints
-from redcap_async.errors import BadReplyError, RequestTimeoutError, TooLargeError
+from redcap_async.errors import BadReplyError, RequestTimeoutError, TooLargeError, warn
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api, reading
 from redcap_async.transport.log_lines import cause_of, logger
@@ -95,6 +95,9 @@ class Logging(Endpoints):
             TooLargeError: A few minutes of the log are too much for the server.
             RedcapError: The server refused, or no usable reply came.
         """
+        if log_type is not None and log_type not in get_args(LogType):
+            # Not refused, since a newer server may have more kinds.
+            warn(f"This log_type is not one of {', '.join(get_args(LogType))}. Check its spelling.")
         filters = {
             "logtype": optional_name(log_type, "log_type"),
             "user": optional_name(user, "user"),

@@ -125,10 +125,14 @@ class Mirrors(Endpoints):
         return await upload_files(self._api, source, overwrite=bool(overwrite), progress=progress)
 
 
-async def sync_with(api: Api, database: StrPath, selection: Selection, *, full: bool) -> SyncReport:
+async def load_sql_extra() -> None:
     with needs_extra("sql"):
         for module in ("sqlalchemy", "pyarrow", "redcap_async.mirror.sync_run"):
             await load(module)
+
+
+async def sync_with(api: Api, database: StrPath, selection: Selection, *, full: bool) -> SyncReport:
+    await load_sql_extra()
     from redcap_async.mirror.sync_run import sync
 
     return await sync(api, database, selection, full=full)

@@ -17,7 +17,7 @@ class CannotCompareError(InputError):
     def __init__(self, why: str = "This token's export rights hash or withhold record ids") -> None:
         super().__init__(
             f"{why}, so it cannot compare rows with what is stored. Ask for full export rights, "
-            "or use validate_records and a plain import."
+            "or import without comparing."
         )
 
 

@@ -11,7 +11,12 @@ from redcap_async.bulk.design_memory import Recall
 from redcap_async.bulk.design_reading import read_design, with_labels
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.design import Design
-from redcap_async.errors import ImportIncompleteError, InputError, RedcapError
+from redcap_async.errors import (
+    ImportIncompleteError,
+    InputError,
+    PermissionDeniedError,
+    RedcapError,
+)
 from redcap_async.files.readers.source import Source
 from redcap_async.imports.checkpoint import Checkpoint
 from redcap_async.imports.comparison import Comparison
@@ -28,7 +33,14 @@ from redcap_async.transport.spooling import spool
 
 
 async def validate(api: Api, source: Source, options: ImportOptions) -> ImportReport:
-    intake = Intake(api, source, await design_for(Recall(api), source, options), options)
+    design = await design_for(Recall(api), source, options)
+    if not design.dictionary:  # an empty list of problems would pass for a valid source
+        raise PermissionDeniedError(
+            "This token cannot read the data dictionary, so nothing can be validated. "
+            "Ask for the API Export right.",
+            status=403,
+        )
+    intake = Intake(api, source, design, options)
     if source.rereadable:
         await intake.survey(lambda records: None)
     else:

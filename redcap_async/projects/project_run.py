@@ -19,7 +19,7 @@ from anyio import to_thread
 from redcap_async.arguments import Moment, Names, StrPath
 from redcap_async.client import AsyncRedcap
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.endpoints.mirrors import sync_with
+from redcap_async.endpoints.mirrors import load_sql_extra, sync_with
 from redcap_async.errors import ExportIncompleteError, InputError, StorageError, storage_errors
 from redcap_async.exports.destinations import Target, to_file
 from redcap_async.exports.export_requests import Requests
@@ -108,6 +108,8 @@ async def export_projects(
     """
     target = Target(f".{format}", Selection.among(locals()), escape_formulas, on_misfit)
     _check_names(projects, [f".{format}", _DICTIONARY, *[_FILES] * bool(attachments)])
+    if format == "sqlite":
+        await load_sql_extra()  # one clear error, not a failure of each project
     folder = Path(directory)
     with storage_errors(folder):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
