@@ -36,6 +36,7 @@ nav:
       - methods.md
       - reference/redcap.md
       - reference/functions.md
+      - reference/arguments.md
       - reference/results.md
       - reference/errors.md
       - reference/openclinica.md

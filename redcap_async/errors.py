@@ -1,4 +1,4 @@
-"""Every error that the library raises.
+"""Every error that the library raises is one of these, or a private subclass of one.
 
 ```text
 RedcapError

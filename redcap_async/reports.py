@@ -8,15 +8,19 @@ from pathlib import Path
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Progress:
-    """How far a bulk call has come."""
+    """How far a bulk call has come.
+
+    Attributes:
+        done: Records delivered or saved, or files moved.
+        total: How many there are in all, if that is known.
+        retries: Requests that were sent again.
+        project: The project's name, under `export_projects`.
+    """
 
     done: int
-    """Records delivered, or saved."""
     total: int | None
-    """Records in all, when that is known."""
     retries: int = 0
     project: str | None = None
-    """The project's name, under `export_projects`."""
 
 
 ProgressCallback = Callable[[Progress], object]
@@ -24,14 +28,22 @@ ProgressCallback = Callable[[Progress], object]
 
 @dataclass(frozen=True, kw_only=True, slots=True, repr=False)
 class Rejection:
-    """One problem with the data. `message` gives the cause and the cure."""
+    """One problem with the data.
+
+    Attributes:
+        record: The record's id.
+        field: The column.
+        value: The value at fault.
+        message: The cause and the cure.
+        row: The line of a text file, the row of a sheet, or else the position counted from 1. None
+            if REDCap's message could mean several rows.
+    """
 
     record: str
     field: str
     value: str
     message: str
     row: int | None
-    """The line of a text file, the row of a sheet, or else the position counted from 1."""
 
     def __repr__(self) -> str:
         return f"<Rejection row={self.row}>"
@@ -39,19 +51,26 @@ class Rejection:
 
 @dataclass(frozen=True, kw_only=True, slots=True, repr=False)
 class Change:
-    """One cell that differs. All but `row` are text as REDCap exports it, and blank for none."""
+    """One cell that differs. All but `row` are text as REDCap exports it, and blank for none.
+
+    Attributes:
+        record: The record's id.
+        event: The unique event name.
+        instrument: The repeating instrument.
+        instance: The repeat instance.
+        field: The column, so a checkbox's is like `race___2`.
+        old: What REDCap holds.
+        new: What the source has.
+        row: The line of a text file, the row of a sheet, or else the position counted from 1.
+    """
 
     record: str
     event: str
     instrument: str
-    """The repeating instrument."""
     instance: str
     field: str
-    """The column, so a checkbox's is like `race___2`."""
     old: str
-    """What REDCap holds."""
     new: str
-    """What the source has."""
     row: int
 
     def __repr__(self) -> str:
@@ -60,19 +79,24 @@ class Change:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ImportPreview:
-    """What an import would do. A record that would be rejected is only in `rejected`."""
+    """What an import would do.
+
+    Attributes:
+        new: Ids that the project does not have.
+        changed: Each cell that would change, in the records that it has.
+        unchanged: Ids with no cell that differs, and none that could not be compared.
+        rejected: Each problem. A record that has one is listed nowhere else.
+        ignored_columns: Columns that would be left out.
+        unreadable_columns: Columns that would be sent, and that this token cannot export to
+            compare.
+    """
 
     new: list[str] = dataclasses.field(default_factory=list)
-    """Ids that the project does not have."""
     changed: list[Change] = dataclasses.field(default_factory=list)
-    """Each cell that would change, in the records that it has."""
     unchanged: list[str] = dataclasses.field(default_factory=list)
-    """Ids with no cell that differs, and none that could not be compared."""
     rejected: list[Rejection] = dataclasses.field(default_factory=list)
     ignored_columns: list[str] = dataclasses.field(default_factory=list)
-    """Columns that would be left out."""
     unreadable_columns: list[str] = dataclasses.field(default_factory=list)
-    """Columns that would be sent, and that this token cannot export to compare."""
 
     @property
     def erased(self) -> list[Change]:
@@ -89,27 +113,34 @@ class ImportPreview:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ImportReport:
-    """What became of each record. One that is listed nowhere was not sent."""
+    """What became of each record. One that is listed nowhere was not sent.
+
+    Attributes:
+        ids: Records with every row saved; under auto-numbering, their new ids.
+        auto_ids: The id that was sent, to the id that REDCap gave.
+        rejected: Each problem that kept a record from being saved.
+        unknown: Ids, as sent, that may or may not have been saved.
+        partial: Ids, as sent, with some rows saved and others not.
+        submitted: Ids handed to a background import, which never says what it saved.
+        ignored_columns: Columns that were left out: row numbers, `ignore_columns`, and what cannot
+            be imported.
+        unchanged: With `only_changed`, ids that were not sent because REDCap already has their
+            values.
+        candidates: Each unknown auto-numbered id, to the records that have appeared with the same
+            values.
+        mismatched: With `read_back`, each cell that REDCap does not hold as it was sent.
+    """
 
     ids: list[str] = dataclasses.field(default_factory=list)
-    """Records with every row saved; under auto-numbering, their new ids."""
     auto_ids: dict[str, str] = dataclasses.field(default_factory=dict)
-    """The id that was sent, to the id that REDCap gave."""
     rejected: list[Rejection] = dataclasses.field(default_factory=list)
     unknown: list[str] = dataclasses.field(default_factory=list)
-    """Ids, as sent, that may or may not have been saved."""
     partial: list[str] = dataclasses.field(default_factory=list)
-    """Ids, as sent, with some rows saved and others not."""
     submitted: list[str] = dataclasses.field(default_factory=list)
-    """Ids handed to a background import, which never says what it saved."""
     ignored_columns: list[str] = dataclasses.field(default_factory=list)
-    """Columns that were left out: row numbers, `ignore_columns`, and what cannot be imported."""
     unchanged: list[str] = dataclasses.field(default_factory=list)
-    """With `only_changed`, ids that were not sent because REDCap already has their values."""
     candidates: dict[str, list[str]] = dataclasses.field(default_factory=dict)
-    """Each unknown auto-numbered id, to the records that have appeared with the same values."""
     mismatched: list[Change] = dataclasses.field(default_factory=list)
-    """With `read_back`, each cell that REDCap does not hold as it was sent."""
     # For the command's advice.
     _was_finished: bool = dataclasses.field(default=False, compare=False)
     _skipping_helps: bool = dataclasses.field(default=False, compare=False)
@@ -129,7 +160,13 @@ class ImportReport:
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Download:
-    """A finished file of records."""
+    """A finished file of records.
+
+    Attributes:
+        path: Where it is.
+        records: How many records it holds.
+        rows: How many rows they take.
+    """
 
     path: Path
     records: int
@@ -138,12 +175,17 @@ class Download:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ExportReport:
-    """Which projects were exported, or which records of one project could not be."""
+    """Which projects were exported, or which records of one project could not be.
+
+    Attributes:
+        exported: Each finished project's file, by name.
+        failed: Each other project's error, by name.
+        missing: Ids that the server lists but does not send.
+    """
 
     exported: dict[str, Download] = dataclasses.field(default_factory=dict)
     failed: dict[str, Exception] = dataclasses.field(default_factory=dict)
     missing: list[str] = dataclasses.field(default_factory=list)
-    """Ids that the server lists but does not send."""
 
     def __repr__(self) -> str:
         return (
@@ -154,13 +196,19 @@ class ExportReport:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SyncReport:
-    """The records whose content a sync changed, by id. A renamed one is deleted and added."""
+    """The records whose content a sync changed. A renamed one is deleted and added.
+
+    Attributes:
+        added: Ids that are new in the database.
+        updated: Ids with a value that changed.
+        deleted: Ids that are gone.
+        full: Whether every record was fetched again.
+    """
 
     added: list[str] = dataclasses.field(default_factory=list)
     updated: list[str] = dataclasses.field(default_factory=list)
     deleted: list[str] = dataclasses.field(default_factory=list)
     full: bool = False
-    """Whether every record was fetched again."""
     # For export_projects.
     _records: int = dataclasses.field(default=0, compare=False)
     _rows: int = dataclasses.field(default=0, compare=False)
@@ -174,16 +222,23 @@ class SyncReport:
 
 @dataclass(frozen=True, kw_only=True, slots=True, repr=False)
 class Attachment:
-    """One file's place in the project. The keys are text, and blank for none."""
+    """One file's place in the project. The keys are text, and blank for none.
+
+    Attributes:
+        record: The record's id. It is blank where a whole field failed.
+        field: The file field.
+        event: The unique event name.
+        instance: The repeat instance.
+        path: The file on disk, if there is one.
+        reason: Why it was skipped, or why it failed.
+    """
 
     record: str
-    """Blank where a whole field failed."""
     field: str
     event: str = ""
     instance: str = ""
     path: Path | None = None
     reason: str = ""
-    """Why it was skipped, or why it failed."""
 
     def __repr__(self) -> str:
         return f"<Attachment field={self.field}>"
@@ -191,7 +246,13 @@ class Attachment:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class AttachmentReport:
-    """What became of each file."""
+    """What became of each file.
+
+    Attributes:
+        saved: The files that were moved.
+        skipped: Those that did not need to be, each with its `reason`.
+        failed: Those that could not be, each with its `reason`.
+    """
 
     saved: list[Attachment] = dataclasses.field(default_factory=list)
     skipped: list[Attachment] = dataclasses.field(default_factory=list)

@@ -4,11 +4,14 @@ import ast
 import inspect
 import re
 import textwrap
+from dataclasses import fields
 
 import pytest
 
 import redcap_async as ra
 from tests.endpoints.test_requests import CASES
+from tests.support import ROOT
+from tests.test_docs import examples
 from tests.test_package import MODULES, public_members
 
 SESSIONS = [ra.AsyncRedcap, ra.AsyncOpenClinica]
@@ -82,11 +85,24 @@ def test_record_exports_share_their_keywords_with_the_same_types_and_defaults():
         assert parameter.annotation == kind
 
 
+def test_a_list_of_attributes_is_whole():
+    kinds = [getattr(module, name) for module in MODULES for name in module.__all__]
+    listed = {
+        kind: names for kind in kinds if kind.__doc__ and (names := entries(kind, "Attributes"))
+    }
+    assert ra.ImportReport in listed
+    for kind, names in listed.items():
+        assert names == {field.name for field in fields(kind) if field.name[0] != "_"}
+
+
 @pytest.mark.parametrize("name", [n for n, (_, t) in CALLABLES.items() if section(t, "Example")])
-async def test_examples_run_on_the_demo_study(name, redcap_sandbox, tmp_path, monkeypatch):
+async def test_examples_run_after_the_set_up_that_the_reference_names(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    source = section(CALLABLES[name][1], "Example").strip().strip("`").removeprefix("python")
-    async with redcap_sandbox.connect(redcap_sandbox.add_project()) as redcap:
-        code = compile(source, name, "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
-        await eval(code, {"redcap": redcap})
+    owner, thing = CALLABLES[name]
+    page = "openclinica.md" if owner is ra.AsyncOpenClinica else "exporting.md"
+    (set_up,), _ = examples(ROOT / "docs" / page)
+    source = section(thing, "Example").strip().strip("`").removeprefix("python")
+    await eval(
+        compile(set_up.code + source, name, "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), {}
+    )
     assert name.rpartition(".")[2] in source

@@ -24,8 +24,9 @@ class Arms(Endpoints):
         """Add or rename arms. Needs API Import and Project Design.
 
         Warning:
-            `override=True` first deletes every arm, with its events. REDCap allows it only while
-            the project is in development.
+            `override=True` first deletes every arm and event, so **all data in the project is
+            lost**, even if you import the same arms. REDCap allows it only while the project is in
+            development.
 
         Args:
             to_import: Rows like those of `export_arms`.

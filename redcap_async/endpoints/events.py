@@ -24,7 +24,8 @@ class Events(Endpoints):
         """Add or change events. Needs API Import and Project Design.
 
         Warning:
-            `override=True` first deletes every event. REDCap allows it only while the project is in
+            `override=True` first deletes every event, so **all data in the project is lost**, even
+            if you import the same events. REDCap allows it only while the project is in
             development.
 
         Args:

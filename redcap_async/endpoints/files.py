@@ -124,6 +124,9 @@ class Files(Endpoints):
     ) -> None:
         """Delete an attachment or a signature. Needs API Import.
 
+        Warning:
+            The API cannot bring the file back.
+
         Args:
             record: The record's id.
             field: The file or signature field.

@@ -44,7 +44,8 @@ class Logging(Endpoints):
         """Fetch the audit log. Needs API Export and Logging.
 
         Args:
-            log_type: Only entries of this kind.
+            log_type: Only entries of this kind: "export", "manage", "user", "record", "record_add",
+                "record_edit", "record_delete", "lock_record" or "page_view".
             user: Only this user's entries.
             record: Only this record's entries.
             dag: Only the entries of the data access group with this id.

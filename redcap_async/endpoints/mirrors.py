@@ -108,6 +108,9 @@ class Mirrors(Endpoints):
     ) -> AttachmentReport:
         """Attach many files to existing records. Needs API Import and API Export.
 
+        Warning:
+            With `overwrite=True`, the file that a field holds is replaced.
+
         Args:
             source: A folder that `download_attachments` made, or rows or a spreadsheet with
                 `record`, `field`, `path`, and any `event` and `repeat_instance`.

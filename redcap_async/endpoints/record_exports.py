@@ -45,11 +45,11 @@ class RecordExports(Endpoints):
     ) -> list[dict[str, str]]:
         """Export records as a list of rows. Needs API Export.
 
-        Where a list is expected, a bare string is one name. An empty list selects nothing, and None
-        selects everything.
+        Where a list is expected, a bare string is one name. None selects everything. An empty list
+        selects no records, or for `fields` and `forms` only the key columns.
 
         Warning:
-            If you will import these rows again, pass `export_blank_for_gray_form_status=True`.
+            If you will import this export again, pass `export_blank_for_gray_form_status=True`.
             Otherwise each form that nobody has opened is saved as Incomplete.
 
         Args:
@@ -124,6 +124,10 @@ class RecordExports(Endpoints):
 
         The keywords are those of `export_records`.
 
+        Warning:
+            If you will import this export again, pass `export_blank_for_gray_form_status=True`.
+            Otherwise each form that nobody has opened is saved as Incomplete.
+
         Returns:
             A stream of the same rows. Open it with `async with`, and read it with `async for`. You
             may stop at any time.
@@ -173,6 +177,10 @@ class RecordExports(Endpoints):
 
         The file appears only when it is whole, and then replaces any file of that name. The other
         keywords are those of `export_records`.
+
+        Warning:
+            If you will import this export again, pass `export_blank_for_gray_form_status=True`.
+            Otherwise each form that nobody has opened is saved as Incomplete.
 
         Args:
             path: Its extension picks the format: .csv, .json, .jsonl or .xml (ODM), or with the
@@ -233,6 +241,10 @@ class RecordExports(Endpoints):
 
         The other keywords are those of `export_records`. EAV and label headers are refused.
 
+        Warning:
+            If you will import this export again, pass `export_blank_for_gray_form_status=True`.
+            Otherwise each form that nobody has opened is saved as Incomplete.
+
         Args:
             on_misfit: What to do if a value does not fit its column's type. "text" keeps the column
                 as text, with a warning. "null" makes the cell null, and lists it under `misfits` in
@@ -284,6 +296,10 @@ class RecordExports(Endpoints):
 
         The other keywords are those of `export_records`. EAV and label headers are refused.
 
+        Warning:
+            If you will import this export again, pass `export_blank_for_gray_form_status=True`.
+            Otherwise each form that nobody has opened is saved as Incomplete.
+
         Args:
             on_misfit: As in `export_table`.
 
@@ -332,6 +348,10 @@ class RecordExports(Endpoints):
         """Export a typed Arrow table for each instrument. Needs API Export, and the `tables` extra.
 
         The other keywords are those of `export_records`. EAV and label headers are refused.
+
+        Warning:
+            If you will import this export again, pass `export_blank_for_gray_form_status=True`.
+            Otherwise each form that nobody has opened is saved as Incomplete.
 
         Args:
             on_misfit: As in `export_table`.

@@ -41,7 +41,9 @@ class RecordImports(Endpoints):
 
         Warning:
             A value in the source replaces the stored one. With `overwrite=True`, a blank erases it
-            too. `preview_import` shows both beforehand.
+            too. `preview_import` shows both beforehand. If the source is an export, make it with
+            `export_blank_for_gray_form_status=True`, or each form that nobody has opened becomes
+            Incomplete.
 
         Args:
             source: A file's path, an iterable or async iterable of dicts, or a pandas, polars or
@@ -179,6 +181,7 @@ class RecordImports(Endpoints):
 
         Raises:
             InputError: The source cannot be read.
+            PermissionDeniedError: The token lacks API Export, so nothing can be checked.
             RedcapError: The server refused, or no usable reply came.
         """
         report = await self._check_records(

@@ -34,7 +34,8 @@ class Records(Endpoints):
         """Delete records, or a part of each. Needs Delete Record.
 
         Warning:
-            With no `instrument` or `event`, the whole record goes. A delete cannot be undone.
+            With no `instrument` or `event`, the whole record goes. A delete cannot be undone. Most
+            checks for a dangerous mix of keywords need API Export, and are skipped without it.
 
         Args:
             records: Their ids. A bare string is one id, and an empty list deletes nothing.
@@ -46,7 +47,7 @@ class Records(Endpoints):
             delete_logging: Whether the records' log goes too. None follows the project's setting.
 
         Returns:
-            The number of records.
+            How many records were deleted, or how many parts if you named a part.
 
         Raises:
             InputError: REDCap could take this mix of keywords for the whole record.

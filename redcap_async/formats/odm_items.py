@@ -31,8 +31,29 @@ class OdmEntry:
 class OdmItem:
     """One value, and the keys that say where it belongs.
 
+    Make one with `OdmItem(subject, event, form, group, item, value)`, and give the rest by keyword.
+
     In an import, a `value` of "" erases and None changes nothing. An item that was read with
     `IsNull="Yes"` has None, and still erases.
+
+    Attributes:
+        subject: The participant's OID.
+        event: The event's OID.
+        form: The form's OID.
+        group: The item group's OID.
+        item: The item's OID.
+        value: The value, as text.
+        event_repeat: Which repeat of the event.
+        form_repeat: Which repeat of the form.
+        group_repeat: Which row of a repeating group.
+        study: The OID of the study or site.
+        participant_id: OpenClinica's Participant ID.
+        entries: The item's own audit entries and notes.
+        removed: Whether its row, or something that holds the row, is deleted.
+        event_start_date: An import needs it for a visit that is not yet scheduled.
+        form_status: An import takes "initial data entry" or "complete".
+        form_layout: The form's version.
+        reason_for_change: For a change to a form that is complete.
     """
 
     subject: str
@@ -46,22 +67,16 @@ class OdmItem:
     group_repeat: str | None = None
     study: str = ""
     participant_id: str | None = None
-    """OpenClinica's Participant ID; `subject` is the OID."""
     entries: tuple[OdmEntry, ...] = ()
-    """The item's own audit entries and notes."""
     # The attributes of the enclosing elements, so that dates and statuses can be written back.
     _parents: tuple[Mapping[str, str], ...] = field(default=(), compare=False)
     _attributes: Mapping[str, str] | None = field(default=None, compare=False)
     _: KW_ONLY
     removed: bool = False
-    """Whether its row, or something that holds the row, is deleted."""
     event_start_date: str | None = field(default=None, compare=False)
-    """An import needs it for a visit that is not yet scheduled."""
     form_status: str | None = field(default=None, compare=False)
-    """An import takes "initial data entry" or "complete"."""
     form_layout: str | None = field(default=None, compare=False)
     reason_for_change: str | None = field(default=None, compare=False)
-    """For a change to a form that is complete."""
 
     def __repr__(self) -> str:
         return f"<OdmItem form={self.form!r} item={self.item!r}>"

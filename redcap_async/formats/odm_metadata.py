@@ -44,14 +44,23 @@ class ItemDef:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class OdmMetadata:
-    """A study's definitions, each by its OID. A definition names its parts by OID, in order."""
+    """A study's definitions, each by its OID.
+
+    Every definition has its `oid` and `name`, and names its parts by OID, in order.
+
+    Attributes:
+        events: Each has `repeating`, `forms`, and a `type` of Scheduled, Unscheduled or Common.
+        forms: Each has `groups`.
+        groups: Each has `repeating` and `items`.
+        items: Each has `label`, `data_type`, `multi_select`, and the OID of any `code_list`.
+        code_lists: Each list's codes, to their labels.
+    """
 
     events: dict[str, EventDef] = field(default_factory=dict)
     forms: dict[str, FormDef] = field(default_factory=dict)
     groups: dict[str, GroupDef] = field(default_factory=dict)
     items: dict[str, ItemDef] = field(default_factory=dict)
     code_lists: dict[str, dict[str, str]] = field(default_factory=dict)
-    """Each list's codes, to their labels."""
 
     def __repr__(self) -> str:
         return f"<OdmMetadata forms={len(self.forms)} items={len(self.items)}>"

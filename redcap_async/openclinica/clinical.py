@@ -80,6 +80,12 @@ class ClinicalReads(Participants):
 
         Raises:
             RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            for item in await oc.export_clinical_data(study, form="F_VITALS"):
+                print(item.participant_id, item.item, item.value)
+            ```
         """
         options = keywords_among(locals(), ReadOptions)
         async with self.stream_clinical_data(study, **options) as items:

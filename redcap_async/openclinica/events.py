@@ -121,8 +121,9 @@ class Events(Endpoints):
         Args:
             study: The study's OID.
             site: The site's OID.
-            source: Rows, a file or a data frame. Columns are named as the arguments of
-                `update_event`, or as in OpenClinica's own template.
+            source: Rows, a file or a data frame. The columns are `participant_id`, `event`, and any
+                of `repeat_key`, `start_date`, `end_date` and `status`. OpenClinica's own names work
+                too.
             encoding: A text file's encoding, if it is not UTF-8 or UTF-16.
             sheet: A workbook's sheet, by name or by number from 0.
 

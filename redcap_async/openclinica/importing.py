@@ -49,7 +49,8 @@ class ClinicalImports(ClinicalReads):
         """Submit clinical data, which the server imports as a job.
 
         Warning:
-            A value replaces the stored one, and a value of "" erases it. None leaves it alone.
+            A value replaces the stored one, and a value of "" erases it. None leaves it alone. In a
+            repeating group or event, an item with no repeat key adds a new repeat each time.
 
         Args:
             source: An ODM file's path, or `OdmItem`s with each participant's together.
@@ -68,6 +69,17 @@ class ClinicalImports(ClinicalReads):
             JobIncompleteError: Only the first jobs of a split import were submitted.
             OutcomeUnknownError: The reply was lost. Look in `list_jobs` before you submit it again.
             RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            from redcap_async import OdmItem
+
+            person = await oc.add_participant(study, site, "N-001")
+            await oc.create_event(study, site, "N-001", "SE_BASE", "2024-01-31")
+            item = OdmItem(person["subjectOid"], "SE_BASE", "F_VITALS", "IG_1", "I_PULSE", "72")
+            job = await oc.import_clinical_data([item], study=site)
+            print((await job.wait()).failed)
+            ```
         """
         archive = None if attachments is None else Path(attachments)
         with spool() as file:

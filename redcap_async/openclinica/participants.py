@@ -75,6 +75,11 @@ class Participants(Endpoints):
         Raises:
             InputError: A value breaks one of those limits.
             RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            person = await oc.add_participant(study, site, "N-001", email="n1@example.org")
+            ```
         """
         values = checked(
             participant_problems,
@@ -111,8 +116,9 @@ class Participants(Endpoints):
         Args:
             study: The study's OID.
             site: The site's OID.
-            source: Rows, a file or a data frame. Columns are named as the keywords of
-                `add_participant`, or as in OpenClinica's own template.
+            source: Rows, a file or a data frame. The columns are `participant_id`, and any of
+                `first_name`, `last_name`, `email`, `phone` and `identifier`. OpenClinica's own
+                names work too.
             register: Also register for OpenClinica Participate.
             encoding: A text file's encoding, if it is not UTF-8 or UTF-16.
             sheet: A workbook's sheet, by name or by number from 0.

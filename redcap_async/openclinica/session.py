@@ -43,8 +43,8 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
         concurrency: The most requests in flight.
         requests_per_minute: Counted over all sessions to this host in the process. None lifts the
             limit.
-        retry: How often to try, and how long to wait.
-        timeout: Seconds that the server may stay silent, or an `httpx.Timeout`.
+        retry: How often to try, and how long to wait. The default is `RetryPolicy()`.
+        timeout: Seconds that the server may stay silent, or an `httpx.Timeout`. The default is 600.
         verify: A file of CA certificates, an SSL context, or False for no check.
         allow_http: Permit plain http to another machine.
         http_client: Your own client, for a proxy or a client certificate. It is left open.

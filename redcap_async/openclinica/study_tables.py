@@ -46,6 +46,12 @@ class StudyTables(ClinicalReads):
 
         Raises:
             RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            tables = await oc.export_tables(study)
+            print(tables["F_VITALS"].column_names)
+            ```
         """
         from redcap_async.files.writers.odm_tables import table_of
 

@@ -81,6 +81,12 @@ async def export_projects(
     earlier run, and an entry in `manifest.json`. The other keywords are those of `export_records`,
     and apply to every project.
 
+    Warning:
+        `resume=True` does not ask whether the data has changed, so it can keep old files. Leave it
+        off for a new export. If you will import this export again, pass
+        `export_blank_for_gray_form_status=True`. Otherwise each form that nobody has opened is
+        saved as Incomplete.
+
     Args:
         projects: A session for each name. They may be on several servers.
         directory: It is made if need be.

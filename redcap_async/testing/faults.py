@@ -23,37 +23,47 @@ _ALL_KINDS = (*_KINDS, "empty_reply")
 
 @dataclass(frozen=True, kw_only=True)
 class Faults:
-    """The first ten are shares of all requests, from 0 to 1. A request meets at most one."""
+    """How a sandbox misbehaves. Give each by keyword.
+
+    From `refused` to `empty_reply`, each is a share of all requests, from 0 to 1. A request meets
+    at most one of them.
+
+    Attributes:
+        refused: The connection fails before the request is handled.
+        lost_reply: The request is carried out, and the connection then closes with no reply.
+        cut_body: The reply stops early, with or without HTTP showing it.
+        stall: The request is carried out, and its reply waits for `stall_seconds`.
+        too_many_requests: Status 429.
+        server_error: 500, 502, 503 or 504, before or after the request is carried out.
+        html_page: A web page with status 200.
+        database_down: REDCap's text for that, with status 200.
+        dropped_records: An export of named records, other than of their ids alone, leaves some out.
+        empty_reply: Records or a report come as status 200 with no bytes, as they do under load.
+        seed: The same seed gives the same faults to the same requests.
+        stall_seconds: How long a stalled reply waits.
+        max_cells: A record export or import of more cells than this runs out of memory.
+        ban_above: More requests than this in 60 seconds get the client banned.
+        seconds_per_cell: How long the server works on each cell.
+        workers: How many requests can spend that time at once.
+    """
 
     refused: float = 0
-    """The connection fails before the request is handled."""
     lost_reply: float = 0
-    """The request is carried out, and the connection then closes with no reply."""
     cut_body: float = 0
-    """The reply stops early, with or without HTTP showing it."""
     stall: float = 0
-    """The request is carried out, and its reply waits for `stall_seconds`."""
     too_many_requests: float = 0
     server_error: float = 0
-    """500, 502, 503 or 504, before or after the request is carried out."""
     html_page: float = 0
-    """A web page with status 200."""
     database_down: float = 0
-    """REDCap's text for that, with status 200."""
     dropped_records: float = 0
-    """An export of named records, other than of their ids alone, leaves some out."""
     empty_reply: float = 0
-    """Records or a report come as status 200 with no bytes, as they do under load."""
 
     seed: int = 0
     stall_seconds: float = 30.0
     max_cells: int | None = None
-    """A record export or import of more cells than this runs out of memory."""
     ban_above: int | None = None
-    """More requests than this in 60 seconds get the client banned."""
     seconds_per_cell: float = 0
     workers: int | None = None
-    """How many requests can spend that time at once."""
 
     def __post_init__(self) -> None:
         shares = [getattr(self, kind) for kind in _ALL_KINDS]

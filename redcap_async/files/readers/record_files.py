@@ -39,8 +39,8 @@ def read_records(
 ) -> Iterator[dict[str, str]]:
     """Read the records in a local file. This blocks, as any file read does.
 
-    An invalid byte becomes U+FFFD, with a warning. A cell whose value cannot be known, such as
-    #N/A, is left out of its row with a warning.
+    An invalid byte becomes U+FFFD, with a warning. An error cell like `#N/A`, or any other whose
+    value cannot be known, is left out of its row with a warning.
 
     Args:
         path: A .csv, .tsv, .txt, .json, .jsonl or .xml file, or with the `tables` extra, an .xlsx,
