@@ -10,7 +10,7 @@ import redcap_async as ra
 from tests.endpoints.test_requests import CASES
 from tests.support import ROOT
 from tests.test_docs import PAGES
-from tests.test_package import MODULES
+from tests.test_package import MODULES, methods
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
@@ -23,10 +23,6 @@ def test_links_resolve(page):
 def tabled(page):
     rows = re.findall(r"(?m)^\| (`.*?) \| .* \|(.*)\|$", (ROOT / "docs" / page).read_text())
     return {name: last.strip() for names, last in rows for name in re.findall(r"`(\w+)`", names)}
-
-
-def methods(session):
-    return {name for name in dir(session) if name[0] != "_"} - {"aclose", "from_env", "with_token"}
 
 
 def test_the_tables_have_every_method_and_say_truly_which_are_retried():

@@ -46,6 +46,10 @@ def public_members(kind):
     return {name: getattr(kind, name) for name in own}
 
 
+def methods(session):
+    return public_members(session).keys() - {"aclose", "from_env", "with_token"}
+
+
 def describe(name, thing):
     if not inspect.isclass(thing):
         yield name + signature(thing)

@@ -12,7 +12,7 @@ import redcap_async as ra
 from tests.endpoints.test_requests import CASES
 from tests.support import ROOT
 from tests.test_docs import examples
-from tests.test_package import MODULES, public_members
+from tests.test_package import MODULES, methods, public_members
 
 SESSIONS = [ra.AsyncRedcap, ra.AsyncOpenClinica]
 RECORD_EXPORTS = ["export_records", "stream_records", "download_records", "export_table"]
@@ -66,7 +66,7 @@ def test_a_result_is_described_and_errors_are_real(name):
 
 @pytest.mark.parametrize("session", SESSIONS)
 def test_calls_to_a_server_hide_no_keyword_and_say_what_they_raise_and_need(session):
-    for name in public_members(session).keys() - {"aclose", "from_env", "with_token"}:
+    for name in methods(session):
         method = getattr(session, name)
         assert "**" not in str(inspect.signature(method)), name
         assert entries(method, "Raises"), name
