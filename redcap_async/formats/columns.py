@@ -169,8 +169,11 @@ def with_columns(table: Table, names: Sequence[str]) -> Table:
     return pa.table([columns.get(name, blank) for name in names], names=names)
 
 
+def stacked(tables: Sequence[Table], names: Sequence[str]) -> Table:
+    """One after another, with nothing copied."""
+    return pa.concat_tables(tables) if tables else text_schema(names).empty_table()
+
+
 def joined(tables: Sequence[Table], names: Sequence[str]) -> Table:
     """Each column in one piece, since a kernel costs much for each piece."""
-    return (
-        pa.concat_tables(tables) if tables else text_schema(names).empty_table()
-    ).combine_chunks()
+    return stacked(tables, names).combine_chunks()

@@ -12,7 +12,7 @@ from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import warn
 from redcap_async.files.writers.column_typing import Typer
 from redcap_async.files.writers.tables import FormEvents, column_type, split_by_form
-from redcap_async.formats.columns import Table, bytes_of, texts_in
+from redcap_async.formats.columns import Table, bytes_of, in_one_piece, texts_in
 from redcap_async.formats.key_columns import EVENT, INSTANCE
 from redcap_async.mirror.sync_state import CHOICES, FIELDS, MISFITS, RECORDS, delete_where
 from redcap_async.mirror.table_layout import parts_of
@@ -57,10 +57,8 @@ class SyncedTables:
         for form, text in split_by_form(self._storable(batch), self._dictionary, self._events):
             if not len(text):
                 continue
-            (whole,) = text.combine_chunks().to_batches()
-            typer = Typer(map(self._types.__getitem__, whole.schema.names), "", "null")
-            ready = typer.survey(whole)
-            typed = typer.convert(whole, typer.schema(), ready)
+            typer = Typer(map(self._types.__getitem__, text.column_names), "", "null")
+            typed = typer.typed_quietly(text)  # misfits go to a table of their own
             values = dict(zip(typed.schema.names, map(self._values, typed.columns), strict=True))
             for part in (part for part in self._parts if part.form == form):
                 rows = list(zip(*map(values.__getitem__, part.columns), strict=True))
@@ -99,7 +97,7 @@ class SyncedTables:
     def _values(self, cells: Any) -> list[Any]:
         kind = cells.type
         if pa.types.is_dictionary(kind):
-            cells = cells.dictionary_decode()
+            cells = in_one_piece(cells).dictionary_decode()
         elif self._db.dialect.name == "sqlite" and pa.types.is_duration(kind):
             cells = cells.cast(pa.duration("s")).cast(pa.int64())
         elif self._db.dialect.name == "sqlite" and pa.types.is_temporal(kind):

@@ -160,21 +160,24 @@ class Typer:
         self._affected: dict[str, None] = {}
 
     def typed(self, table: Table) -> Any:
-        """For a table that is the whole. A column at a time, so that its memory is used again."""
+        """For a table that is the whole."""
+        typed = self.typed_quietly(table)
+        self.warn()
+        return typed
+
+    def typed_quietly(self, table: Table) -> Any:
+        """A column at a time, so that its memory is used again."""
         columns = []
         for converter, cells in zip(self._converters, table.columns, strict=True):
             text = cells if converter.is_plain_text else in_one_piece(cells)
             typed = self._survey_column(converter, text, table)
             columns.append(converter.convert(text) if typed is None else typed)
-        self.warn()
         return pa.table(columns, schema=self.schema())
 
-    def survey(self, batch: Any) -> dict[str, Any]:
-        """Returns the columns that it has typed on the way, for `convert`."""
-        pairs = zip(self._converters, batch.columns, strict=True)
-        ready = {one.name: self._survey_column(one, text, batch) for one, text in pairs}
+    def survey(self, batch: Any) -> None:
+        for converter, text in zip(self._converters, batch.columns, strict=True):
+            self._survey_column(converter, text, batch)
         self._rows += len(batch)
-        return ready
 
     def _survey_column(self, converter: _Converter, text: Cells, batch: Any) -> Any:
         unfit, typed = converter.survey(text)
@@ -217,9 +220,8 @@ class Typer:
     def schema(self) -> Any:
         return pa.schema([converter.field() for converter in self._converters])
 
-    def convert(self, batch: Any, schema: Any, ready: Mapping[str, Any] | None = None) -> Any:
-        columns = []
-        for converter, text in zip(self._converters, batch.columns, strict=True):
-            typed = ready.get(converter.name) if ready and converter.kind != "text" else None
-            columns.append(converter.convert(text) if typed is None else typed)
-        return pa.record_batch(columns, schema=schema)
+    def convert(self, batch: Any, schema: Any) -> Any:
+        pairs = zip(self._converters, batch.columns, strict=True)
+        return pa.record_batch(
+            [converter.convert(text) for converter, text in pairs], schema=schema
+        )

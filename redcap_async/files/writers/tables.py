@@ -9,7 +9,7 @@ from redcap_async.extras import needs_extra
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import Layout
 from redcap_async.formats.base import Row
-from redcap_async.formats.columns import Table, joined, table_of, text_schema
+from redcap_async.formats.columns import Table, joined, stacked, table_of
 from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID
 from redcap_async.transport.tasks import breathe
 
@@ -96,7 +96,7 @@ def split_by_form(
 
 
 def _whole(batches: list[Table], layout: Layout) -> Table:
-    table = pa.concat_tables(batches) if batches else text_schema(layout.columns).empty_table()
+    table = stacked(batches, layout.columns)
     batches.clear()
     return table
 
