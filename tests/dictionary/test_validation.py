@@ -179,3 +179,28 @@ async def test_a_stream_never_changes_its_date_order(redcap, sandbox, token):
         "2024-03-01",
         "2024-04-01",
     }
+
+
+@pytest.mark.parametrize(
+    ("other", "stored"),
+    [
+        ("12/03/2024", None),
+        ("03/12/2024", None),
+        ("12/12/2024", None),
+        ("13/12/2024", "2024-02-01"),
+        ("12/13/2024", "2024-01-02"),
+        ("31/01/2024", "2024-02-01"),
+        ("01/31/2024", "2024-01-02"),
+    ],
+)
+async def test_only_a_day_above_12_shows_the_date_order(redcap, sandbox, token, other, stored):
+    rows = [
+        row | {"born": born} for row, born in zip(people(2), ["01/02/2024", other], strict=True)
+    ]
+    if stored:
+        await redcap.import_records(rows)
+        assert sandbox.records(token)[0]["born"] == stored
+    else:
+        with pytest.raises(ra.ImportIncompleteError, match="could be day-first or month-first"):
+            await redcap.import_records(rows)
+        assert sandbox.records(token) == []

@@ -162,3 +162,18 @@ async def test_a_frame_goes_back_and_changes_nothing(sandbox, name):
     before = await redcap.export_table(**GRAY)
     await redcap.import_records(await redcap.export_dataframe(**GRAY), overwrite=True)
     assert await redcap.export_table(**GRAY) == before
+
+
+@pytest.mark.parametrize("kept", [b"one\n", b'one\n""two""\n'])
+@pytest.mark.parametrize("method", ["export_table", "export_records"])
+async def test_a_reply_cut_after_a_line_break_in_its_last_cell_is_not_believed(
+    redcap, sandbox, token, method, kept
+):
+    """It has every row and cell, and a final line end. Only the first batch is sampled."""
+    rows = [row | {"notes": "plain"} for row in people(20)]
+    rows[-1]["notes"] = 'one\n"two"\nthree'
+    await redcap.import_records(rows)
+    cut, _ = tapped(sandbox, token, in_csv(lambda body: b"".join(body.partition(kept)[:2])))
+    options = {"fields": ["study_id", "notes"], "batch_size": 10}
+    arrived = await getattr(cut, method)(wire="csv", **options)
+    assert arrived == await getattr(redcap, method)(wire="json", **options)

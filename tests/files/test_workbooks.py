@@ -13,7 +13,7 @@ import xlwt
 import redcap_async as ra
 from redcap_async.formats.number_formats import number_cell
 from tests.imports.test_import import report_of
-from tests.support import classic_project, field, filled
+from tests.support import KEYS, classic_project, field, filled
 
 HEADER = ["record_id", "name", "score"]
 
@@ -272,3 +272,15 @@ def test_a_format_that_would_hide_or_add_digits_is_not_applied(number, code):
 async def test_an_id_of_16_digits_is_rejected(redcap, book):
     (problem,) = await redcap.validate_records(book(HEADER, [1234567890123450, "a", 1]))
     assert "lost digits" in problem.message
+
+
+@pytest.mark.parametrize("validate", [True, False])
+@pytest.mark.parametrize("key", KEYS)
+async def test_an_error_in_a_key_rejects_its_row(sandbox, book, key, validate):
+    """Without that key, the row could land in another event or instance."""
+    token = sandbox.add_project(records=False)
+    row = {"study_id": 1, KEYS[0]: "extra_visit_arm_1", KEYS[2]: 2, "pulse": 70} | {key: "#REF!"}
+    call = sandbox.connect(token).import_records(book(row, row.values()), validate=validate)
+    rejected = (await report_of(call)).rejected
+    assert (2, key, "#REF!") in [(r.row, r.field, r.value) for r in rejected]
+    assert sandbox.records(token) == []
