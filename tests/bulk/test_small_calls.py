@@ -1,6 +1,7 @@
 """A small call is one request, and many at once share requests without sharing fates."""
 
 import asyncio
+import json
 
 import anyio
 import httpx
@@ -314,3 +315,42 @@ async def test_a_firewalls_no_and_an_unsendable_id_stay_with_their_caller(sandbo
     writes = [write(redcap, n, name=name) for n, name in enumerate(["a", "<script>", "b"], 5)]
     results = await together([*writes, *(redcap.export_records(records=r) for r in "1\ud8001")])
     assert [isinstance(result, ra.RedcapError) for result in results] == [False, True, False] * 2
+
+
+@pytest.mark.parametrize("unclear", [httpx.ReadError, httpx.ReadTimeout])
+@pytest.mark.parametrize("clear", ["no connection", 403, 429])
+async def test_a_shared_write_that_may_be_saved_stays_unknown_after_a_clear_failure(
+    sandbox, token, unclear, clear
+):
+    lost = []
+
+    async def lose_then_refuse(form, send):
+        if is_import(form) and lost:
+            if clear == "no connection":
+                raise httpx.ConnectError("refused")
+            return httpx.Response(clear, html="<html>No</html>")
+        if is_import(form) and len(sent_rows(form)) > 1:
+            lost.extend(row["study_id"] for row in sent_rows(form))
+            await send()
+            raise unclear("lost")
+
+    redcap, _ = await warm(sandbox, token, lose_then_refuse, concurrency=1)
+    results = await together(write(redcap, n, pulse=70) for n in range(10))
+    assert len(lost) > 1
+    for record in lost:
+        assert results[int(record)].report.unknown == [record]
+
+
+@pytest.mark.parametrize("change", [{}, {"pulse": "99"}], ids=["the same", "another value"])
+@pytest.mark.parametrize("records", [[1], [1, 2, 3]], ids=str)
+async def test_a_reply_with_a_doubled_row_is_asked_for_again(
+    sandbox, token, redcap, filled, records, change
+):
+    async def double_once(form, send):
+        if is_batch(form) and len(tap.batches) == 1:
+            rows = json.loads(await (await send()).aread())
+            return httpx.Response(200, json=[*rows, rows[0] | change])
+
+    doubling, tap = tapped(sandbox, token, double_once)
+    expected = await redcap.export_records(records=records)
+    assert await doubling.export_records(records=records) == expected

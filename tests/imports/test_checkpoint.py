@@ -1,7 +1,9 @@
 import asyncio
+import errno
 import itertools
 import json
 import logging
+import os
 import stat
 import subprocess
 import sys
@@ -329,3 +331,57 @@ async def test_an_unknown_row_stays_unknown_when_it_is_edited(sandbox, token, re
         assert (raised.value.report.ids, raised.value.report.unknown) == (["2"], ["1"])
     rows[0]["pulse"] = "60"
     assert (await redcap.import_records(rows, checkpoint=path)).count == 2
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [("a-b", "nab"), ("-ab", "anb"), ("a-b-c", "anobc"), ("ab", "nab")],
+    ids=["the first down", "the first up", "the middle one", "all"],
+)
+async def test_saved_rows_stay_saved_whichever_of_them_move(sandbox, token, path, before, after):
+    """Each letter is a record with one new instance. A dash is a row that is skipped."""
+    new = {**BASELINE, "redcap_repeat_instrument": "medication", "redcap_repeat_instance": "new"}
+    redcap, tap = tapped(sandbox, token)
+    for records in (before, after, after):
+        rows = [{"study_id": r, **new, "dose": "lots" if r == "-" else "5"} for r in records]
+        report = await redcap.import_records(rows, checkpoint=path, on_invalid="skip")
+    assert report.ids == list(after)
+    assert sorted(row["study_id"] for rows in tap.imports for row in rows) == sorted(after)
+
+
+async def test_the_file_is_on_disk_before_each_batch_leaves_and_at_the_end(
+    sandbox, token, path, monkeypatch
+):
+    fsync, on_disk, at_each_batch = os.fsync, [b""], []
+
+    def note_what_is_synced(descriptor):
+        fsync(descriptor)
+        if os.path.samestat(os.fstat(descriptor), path.stat()):
+            on_disk.append(path.read_bytes())
+
+    async def watch(form, send):
+        if is_import(form):
+            at_each_batch.append(
+                (on_disk[-1].count(b'"sending"'), on_disk[-1] == path.read_bytes())
+            )
+
+    monkeypatch.setattr(os, "fsync", note_what_is_synced)
+    redcap, _ = tapped(sandbox, token, watch)
+    await redcap.import_records(people(3), checkpoint=path, batch_size=1, force_auto_number=True)
+    assert at_each_batch == [(1, True), (2, True), (3, True)]
+    assert on_disk[-1] == path.read_bytes()
+
+
+async def test_nothing_more_is_sent_once_the_file_cannot_be_synced(
+    redcap, sandbox, token, path, monkeypatch
+):
+    def fail_after_a_write(descriptor):
+        if sandbox.records(token):
+            raise OSError(errno.EIO, "Input/output error")
+
+    monkeypatch.setattr(os, "fsync", fail_after_a_write)
+    with pytest.raises(ra.ImportIncompleteError, match="Input/output error") as raised:
+        await redcap.import_records(
+            people(3), checkpoint=path, batch_size=1, force_auto_number=True
+        )
+    assert (raised.value.report.ids, filled(sandbox.records(token))) == (["1"], people(1))

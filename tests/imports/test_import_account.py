@@ -342,3 +342,13 @@ async def test_a_design_change_is_noticed_after_other_refusals(redcap, sandbox, 
     meddled, tap = tapped(sandbox, token, meddle, concurrency=1)
     with pytest.raises(ra.ImportIncompleteError, match="event 'month_6_arm_1' was deleted"):
         await meddled.import_records(rows, on_invalid="skip", batch_size=10, validate=False)
+
+
+@pytest.mark.parametrize("size", [100, 300_000, 900_000])
+@pytest.mark.parametrize("failure", [httpx.ReadError, httpx.WriteError, httpx.RemoteProtocolError])
+async def test_a_body_that_left_whole_may_be_saved_whatever_its_size(sandbox, token, failure, size):
+    rows = [people(1)[0] | {"notes": "x" * size}]
+    redcap, _ = tapped(sandbox, token, failing({1}, failure("closed")))
+    report = await report_of(redcap.import_records(rows, force_auto_number=True))
+    assert (report.ids, report.unknown) == ([], ["1"])
+    assert len(sandbox.records(token)) == 1

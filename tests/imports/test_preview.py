@@ -1,5 +1,6 @@
 """A preview is the difference that an import makes, and only_changed makes the same one."""
 
+import asyncio
 import json
 import random
 
@@ -273,3 +274,60 @@ async def test_read_back_tells_new_instances_from_old_ones(redcap, sandbox, toke
     with pytest.raises(ra.ImportIncompleteError) as caught:
         await tapped(sandbox, token, dropped)[0].import_records([DOSE], read_back=True)
     assert [change.field for change in caught.value.report.mismatched] == ["dose"]
+
+
+@pytest.mark.parametrize(("sent", "kept"), [(2, 1), (3, 1), (3, 2)])
+async def test_read_back_needs_an_instance_for_each_twin(redcap, sandbox, token, sent, kept):
+    async def keep_some(form, send):
+        if is_import(form):
+            await redcap.import_records([DOSE] * kept)
+            return httpx.Response(200, json=["1"])
+
+    lossy, _ = tapped(sandbox, token, keep_some)
+    report = await report_of(lossy.import_records([DOSE] * sent, read_back=True))
+    assert [(change.row, change.field) for change in report.mismatched] == [
+        (row, "dose") for row in range(kept + 1, sent + 1)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("sent", "appeared", "candidates"),
+    [
+        ("x", "", {"x": []}),
+        ("x", "12", {"x": ["1", "2"]}),
+        ("xy", "1", {"x": ["1"], "y": ["1"]}),
+        ("xy", "12", {"x": ["1", "2"], "y": ["1", "2"]}),
+    ],
+    ids=["no match", "two matches", "one match for two", "two matches for two"],
+)
+async def test_a_unique_field_proves_only_a_match_of_one_to_one(
+    sandbox, sent, appeared, candidates
+):
+    token = await classic_project(sandbox, field("code"))
+    other = sandbox.connect(token)
+    await other.import_project_info({"secondary_unique_field": "code"})
+
+    async def lose(form, send):
+        if is_import(form):
+            await other.import_records([{"record_id": r, "code": "A"} for r in appeared])
+            raise httpx.ReadError("lost")
+
+    rows = [{"record_id": record, "code": "A"} for record in sent]
+    redcap, _ = tapped(sandbox, token, lose)
+    report = await report_of(redcap.import_records(rows, force_auto_number=True))
+    assert (report.ids, report.unknown, report.candidates) == ([], list(sent), candidates)
+
+
+@pytest.mark.parametrize(("pulse", "ids", "unchanged"), [("61", ["A"], []), ("99", [], ["A"])])
+async def test_only_changed_compares_with_what_an_earlier_import_leaves(
+    sandbox, token, pulse, ids, unchanged
+):
+    row = {"study_id": "A", **BASELINE, "pulse": "61"}
+    redcap, _ = tapped(sandbox, token, concurrency=1)
+    await redcap.import_records([row])
+    _, report = await asyncio.gather(
+        redcap.import_records([*people(60), row | {"pulse": "99"}], batch_size=1),
+        redcap.import_records([row | {"pulse": pulse}], only_changed=True),
+    )
+    assert (report.ids, report.unchanged) == (ids, unchanged)
+    assert (await redcap.export_records(records="A"))[0]["pulse"] == pulse

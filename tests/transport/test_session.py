@@ -251,3 +251,15 @@ def test_end_to_end_on_trio(sandbox, token, tmp_path):
         rows = anyio.run(main, url, backend="trio")
     assert filled(rows) == people(30) == filled(ra.read_records(tmp_path / "out.csv"))
     assert sandbox.traffic.faults
+
+
+@pytest.mark.parametrize("clear", [httpx.ConnectError("refused"), httpx.Response(429)])
+@pytest.mark.parametrize("unclear", [httpx.ReadTimeout("slow"), httpx.Response(502)])
+@pytest.mark.parametrize("clear_before", [0, 1, 3])
+async def test_clear_failures_around_an_unclear_one_leave_an_unsafe_write_unknown(
+    mocked, respx_mock, clear, unclear, clear_before
+):
+    route = respx_mock.post(URL).mock(side_effect=[*[clear] * clear_before, unclear, *[clear] * 3])
+    with pytest.raises(ra.OutcomeUnknownError):
+        await mocked.rename_record("1", "2")
+    assert route.call_count == clear_before + 1
