@@ -10,7 +10,7 @@ import redcap_async as ra
 from benchmarks import large, server, study
 from redcap_async.formats.base import parse
 from redcap_async.formats.csv import CsvParser
-from redcap_async.formats.odm import OdmWalker
+from redcap_async.formats.odm.walker import OdmWalker
 
 HAND_BATCH = 500
 # Thirty projects on one server: mostly small, with a few large ones.

@@ -37,8 +37,8 @@ from redcap_async.exports.selection import ExportOptions
 from redcap_async.files.odm_files import read_odm_tables
 from redcap_async.files.readers.record_files import read_odm, read_records
 from redcap_async.files.writers.dataframes import to_dataframe
-from redcap_async.formats.odm_items import OdmEntry, OdmItem
-from redcap_async.formats.odm_metadata import OdmMetadata
+from redcap_async.formats.odm.items import OdmEntry, OdmItem
+from redcap_async.formats.odm.metadata import OdmMetadata
 from redcap_async.openclinica import AsyncOpenClinica
 from redcap_async.projects.project_run import export_projects
 from redcap_async.reports import (

@@ -6,8 +6,8 @@ from contextlib import suppress
 from datetime import date, datetime, time
 from typing import TypeVar
 
-from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError
+from redcap_async.values.spelling import to_text
 
 T = TypeVar("T")
 Name = str | int

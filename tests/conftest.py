@@ -1,7 +1,7 @@
 import anyio
 import pytest
 
-from redcap_async.bulk import design_memory
+from redcap_async.session import design_memory
 from redcap_async.testing import Sandbox
 from redcap_async.transport import api, channel, host, rate_limit, retry, slots
 from tests.support import NO_WAIT, session

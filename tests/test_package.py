@@ -22,8 +22,8 @@ from tests.support import ROOT
 MODULES = [redcap_async, redcap_async.types, redcap_async.openclinica, redcap_async.testing]
 LAYERS = [
     *("cli", "pytest_plugin", "testing", "__init__", "projects", "client", "endpoints"),
-    *("openclinica", "mirror", "imports", "exports", "bulk", "files", "transport", "arguments"),
-    *("triggers", "dictionary", "formats"),
+    *("openclinica", "mirror", "imports", "exports", "session", "bulk", "files", "transport"),
+    *("arguments", "triggers", "values", "dictionary", "formats"),
     *("types", "extras", "errors", "reports"),
 ]
 SANDBOX_MAY_USE = ("testing", "client", "openclinica", "errors", "extras", "types")
@@ -112,7 +112,7 @@ def test_imports_point_down():
                 assert LAYERS.index(target) >= LAYERS.index(layer), f"{path.name} imports {module}"
                 if layer == "testing":
                     assert target in SANDBOX_MAY_USE, path
-            if layer in ("dictionary", "formats"):
+            if layer in ("values", "dictionary", "formats"):
                 assert top not in ("anyio", "httpx", "os", "pathlib", "tempfile"), path
 
 

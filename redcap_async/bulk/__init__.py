@@ -1,9 +1,8 @@
-"""What imports and exports share. Private.
+"""What every bulk job needs, whatever it moves. Private.
 
-    the design    design_reading asks -> design_memory keeps each reply for a minute
-    a small call  merging lines it up with others -> one request
-    a bulk job    scheduler runs its batches, sized by size_limit -> progress counts them
-                  -> streams hands over the rows
-
-`tracing` puts a span around each public method.
+scheduler    runs batches concurrently, and hands over their results in order
+size_limit   learns how big a batch may be
+progress     counts for the user's callback
+streams      hands items to the user's `async for`
+tracing      puts a span around each public method
 """

@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Option
 
 from redcap_async import AsyncRedcap, Progress
-from redcap_async.bulk.design_reading import setting
 from redcap_async.cli import terminal
 from redcap_async.cli.deep_check import deep_check
 from redcap_async.cli.options import Connection, Json, TokenFile, with_groups
 from redcap_async.cli.running import Code, run
+from redcap_async.session.design_reading import setting
 from redcap_async.transport.api import unless_refused
 from redcap_async.types import ProjectInfo
 

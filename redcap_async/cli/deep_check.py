@@ -11,18 +11,18 @@ from dataclasses import dataclass
 from itertools import islice
 
 from redcap_async import AsyncRedcap, ExportOptions, MissingExtraError, RedcapError
-from redcap_async.bulk.design_memory import Recall
-from redcap_async.bulk.design_reading import read_dictionary
-from redcap_async.dictionary.types import READERS, kind_of
 from redcap_async.errors import some
-from redcap_async.exports.export_requests import Requests
 from redcap_async.exports.id_listing import Lister, place_of
+from redcap_async.exports.requests import Requests
 from redcap_async.exports.selection import Selection
 from redcap_async.formats.base import Parser, Row
 from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser
+from redcap_async.session.design_memory import Recall
+from redcap_async.session.design_reading import read_dictionary
 from redcap_async.transport.api import Call
 from redcap_async.transport.log_lines import cause_of
+from redcap_async.values.types import READERS, kind_of
 
 MOST_RECORDS = 200
 _BATCHES = 8

@@ -17,8 +17,8 @@ from redcap_async.cli.running import Code, run
 from redcap_async.errors import storage_errors
 from redcap_async.files.writers.atomic import drafting
 from redcap_async.files.writers.row_files import write_rows
-from redcap_async.formats.odm_grids import Grid
-from redcap_async.formats.odm_metadata import OdmMetadata
+from redcap_async.formats.odm.grids import Grid
+from redcap_async.formats.odm.metadata import OdmMetadata
 from redcap_async.openclinica.clinical import ReadOptions
 
 _SHOWN = 20

@@ -1,9 +1,8 @@
-"""What a project's design says of a row. Private; does no I/O.
+"""What the server said of a project. Private; does no I/O.
 
-    the design  fields (the dictionary, by column) and design (events and repeats)
-    a row in    normalise (with headers, cell_text, values, labels) -> a chunk of text
-                -> validator (with rules, dates, keys, duplicates)
-    a row out   types says what each column becomes in a table
-
-`logic` checks filter_logic, with the grammar in `logic_syntax`.
+fields        the data dictionary, by exported column
+design        that, with the project's events, repeats and settings
+logic         checks filter_logic, with the grammar in logic_syntax
+suggestions   finds the name that a mistyped one was meant to be
+web_headers   the dictionary's headers, as REDCap's web page writes them
 """

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.formats.odm_rows import Repeating
+from redcap_async.formats.odm.rows import Repeating
 
 
 @dataclass(frozen=True, kw_only=True)

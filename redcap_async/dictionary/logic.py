@@ -4,7 +4,7 @@ import re
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.logic_syntax import MalformedError, references_in
-from redcap_async.dictionary.spelling import suggest
+from redcap_async.dictionary.suggestions import suggest
 from redcap_async.errors import InputError
 from redcap_async.formats.key_columns import DAG, ROW_KEYS
 

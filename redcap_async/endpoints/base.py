@@ -7,11 +7,11 @@ from typing import Any
 import orjson
 
 from redcap_async.arguments import Names, names_of, optional_names
-from redcap_async.dictionary.values import to_text
 from redcap_async.endpoints.keyword_hints import with_hints
 from redcap_async.errors import DeleteIncompleteError, InputError, RedcapError
 from redcap_async.transport.api import Api, reading, writing
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
+from redcap_async.values.spelling import to_text
 
 Items = Iterable[Mapping[str, object]]
 

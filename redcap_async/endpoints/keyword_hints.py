@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from redcap_async.dictionary.spelling import suggest
+from redcap_async.dictionary.suggestions import suggest
 
 _ONE_TYPE = (
     "A method has one return type here. For a data frame use export_dataframe, and for CSV or XML "

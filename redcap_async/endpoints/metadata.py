@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from redcap_async.arguments import Names, optional_name, optional_names
-from redcap_async.dictionary.values import to_text
 from redcap_async.dictionary.web_headers import api_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import InputError
@@ -14,6 +13,7 @@ from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.transport.api import reading
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
 from redcap_async.types import Field, FieldName
+from redcap_async.values.spelling import to_text
 
 
 class Metadata(Endpoints):

@@ -7,8 +7,8 @@ from redcap_async.endpoints.base import Endpoints
 from redcap_async.exports.selection import Selection
 from redcap_async.extras import needs_extra
 from redcap_async.files.readers.source import RecordSource
-from redcap_async.mirror.file_downloads import download_files
-from redcap_async.mirror.file_uploads import upload_files
+from redcap_async.mirror.attachments.downloads import download_files
+from redcap_async.mirror.attachments.uploads import upload_files
 from redcap_async.reports import AttachmentReport, ProgressCallback, SyncReport
 from redcap_async.transport.api import Api
 from redcap_async.transport.tasks import load
@@ -130,12 +130,12 @@ class Mirrors(Endpoints):
 
 async def load_sql_extra() -> None:
     with needs_extra("sql"):
-        for module in ("sqlalchemy", "pyarrow", "redcap_async.mirror.sync_run"):
+        for module in ("sqlalchemy", "pyarrow", "redcap_async.mirror.database.run"):
             await load(module)
 
 
 async def sync_with(api: Api, database: StrPath, selection: Selection, *, full: bool) -> SyncReport:
     await load_sql_extra()
-    from redcap_async.mirror.sync_run import sync
+    from redcap_async.mirror.database.run import sync
 
     return await sync(api, database, selection, full=full)

@@ -19,7 +19,7 @@ from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import load_json
 from redcap_async.formats.text import TextDecoder
 from redcap_async.transport.api import Call
-from redcap_async.transport.failures import judge_module
+from redcap_async.transport.judging import judge_module
 from redcap_async.transport.reply import Reply, as_bad_reply
 from redcap_async.types import ModuleInfo
 

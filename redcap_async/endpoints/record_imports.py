@@ -4,14 +4,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 from redcap_async.arguments import Names, StrPath, one_of
-from redcap_async.dictionary.values import DateFormat
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.exports.selection import RawOrLabel
 from redcap_async.files.readers.source import RecordSource, Source
-from redcap_async.imports import import_start
-from redcap_async.imports.import_options import NaValues, Overwrite, options_of
-from redcap_async.imports.preview import preview
+from redcap_async.imports import assembly
+from redcap_async.imports.comparing.preview import preview
+from redcap_async.imports.options import NaValues, Overwrite, options_of
 from redcap_async.reports import ImportPreview, ImportReport, ProgressCallback, Rejection
+from redcap_async.values.spelling import DateFormat
 
 
 class RecordImports(Endpoints):
@@ -101,7 +101,7 @@ class RecordImports(Endpoints):
         )
         rows = Source(source, encoding=encoding, sheet=sheet)
         journal = None if checkpoint is None else Path(checkpoint)
-        return await import_start.run_import(self._api, rows, options, journal, progress)
+        return await assembly.run_import(self._api, rows, options, journal, progress)
 
     async def preview_import(
         self,
@@ -202,4 +202,4 @@ class RecordImports(Endpoints):
     ) -> ImportReport:
         """With the columns that would be left out, which the command's dry run shows."""
         rows = Source(source, encoding=encoding, sheet=sheet)
-        return await import_start.validate(self._api, rows, options_of(**reading))
+        return await assembly.validate(self._api, rows, options_of(**reading))

@@ -10,10 +10,10 @@ from redcap_async.arguments import (
     names_of,
     optional_name,
 )
-from redcap_async.bulk.design_reading import is_longitudinal, next_record_name
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import ApiError, BadReplyError, InputError
 from redcap_async.formats.json import load_json
+from redcap_async.session.design_reading import is_longitudinal, next_record_name
 from redcap_async.transport.api import reading, writing
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
 from redcap_async.transport.reply import Reply, as_bad_reply

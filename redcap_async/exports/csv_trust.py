@@ -9,7 +9,7 @@ from typing import Any
 from anyio import to_thread
 
 from redcap_async.errors import RedcapError
-from redcap_async.exports.export_requests import Requests
+from redcap_async.exports.requests import Requests
 from redcap_async.formats.base import Row
 from redcap_async.formats.csv import DELIMITERS, is_guarded
 from redcap_async.formats.json import JsonRowParser

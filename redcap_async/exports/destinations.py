@@ -10,12 +10,10 @@ from typing import Any, TypeVar
 from anyio import to_thread
 
 from redcap_async.arguments import one_of
-from redcap_async.bulk.design_memory import Recall
-from redcap_async.bulk.design_reading import events_by_form, read_dictionary
 from redcap_async.bulk.streams import Stream
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import BadReplyError, InputError, storage_errors, warn
-from redcap_async.exports.export_run import Batch, Export
+from redcap_async.exports.export import Batch, Export
 from redcap_async.exports.selection import Selection
 from redcap_async.exports.small_reads import may_be_small, read_small
 from redcap_async.extras import has_arrow, needs_extra
@@ -26,6 +24,8 @@ from redcap_async.files.writers.sinks import Layout, OnMisfit, Sink, TextSink, r
 from redcap_async.formats.base import Row
 from redcap_async.formats.key_columns import EVENT
 from redcap_async.reports import Download
+from redcap_async.session.design_memory import Recall
+from redcap_async.session.design_reading import events_by_form, read_dictionary
 from redcap_async.transport.api import Api
 from redcap_async.transport.log_lines import logger
 from redcap_async.transport.tasks import breathe, load

@@ -3,8 +3,8 @@
 from contextlib import aclosing
 
 from redcap_async.errors import TooLargeError
-from redcap_async.exports.export_account import Found
-from redcap_async.exports.export_requests import Part, Requests
+from redcap_async.exports.account import Found
+from redcap_async.exports.requests import Part, Requests
 from redcap_async.formats.base import Row
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.formats.key_columns import ROW_KEYS

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Any
 
 from redcap_async.errors import RequestTimeoutError, TooLargeError
-from redcap_async.exports.export_requests import Requests
+from redcap_async.exports.requests import Requests
 from redcap_async.formats.base import Row
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT

@@ -1,7 +1,7 @@
 """What REDCap calls an export's columns, when labels are asked for in place of names."""
 
 from redcap_async.errors import BadReplyError, TooLargeError
-from redcap_async.exports.export_requests import Requests
+from redcap_async.exports.requests import Requests
 from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.key_columns import KEY_LABELS
 from redcap_async.transport.api import Api

@@ -5,23 +5,23 @@ from dataclasses import replace
 
 import anyio
 
-from redcap_async.bulk import merging
-from redcap_async.bulk.design_memory import Recall
-from redcap_async.bulk.design_reading import read_fields
 from redcap_async.bulk.progress import Meter
 from redcap_async.errors import ApiError, InputError
+from redcap_async.exports.account import absent_columns, warn_of_columns
 from redcap_async.exports.column_alignment import Columns
-from redcap_async.exports.export_account import absent_columns, warn_of_columns
-from redcap_async.exports.export_requests import Requests
+from redcap_async.exports.requests import Requests
 from redcap_async.exports.selection import Selection
 from redcap_async.formats.base import Row
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.formats.key_columns import ROW_KEYS
+from redcap_async.session import merging
+from redcap_async.session.design_memory import Recall
+from redcap_async.session.design_reading import read_fields
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, Call, is_refusal, refuse_empty
-from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.log_lines import cause_of, logger
 from redcap_async.transport.reply import Reply, parse_pieces
+from redcap_async.transport.verdict import Cause, Failure
 
 _WORTH_RESENDING = (Cause.OUTAGE, Cause.RESET, Cause.GARBLED, Cause.CRASH)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import InputError
-from redcap_async.exports.export_run import Export
+from redcap_async.exports.export import Export
 from redcap_async.exports.id_listing import Place
 from redcap_async.exports.selection import Selection
 from redcap_async.formats.base import Row

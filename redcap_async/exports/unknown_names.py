@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 
-from redcap_async.dictionary.spelling import suggest
+from redcap_async.dictionary.suggestions import suggest
 from redcap_async.errors import ApiError, InputError
 from redcap_async.transport.api import Api, reading
 

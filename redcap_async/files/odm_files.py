@@ -8,8 +8,8 @@ from redcap_async.files.readers.opening import blocks, opened
 from redcap_async.files.readers.record_files import read_odm
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.base import parse
-from redcap_async.formats.odm_grids import grids_of
-from redcap_async.formats.odm_metadata import MetadataParser
+from redcap_async.formats.odm.grids import grids_of
+from redcap_async.formats.odm.metadata import MetadataParser
 
 if TYPE_CHECKING:
     import pyarrow

@@ -15,7 +15,7 @@ from redcap_async.openclinica import failures
 from redcap_async.openclinica.tokens import Tokens
 from redcap_async.transport.body import Body
 from redcap_async.transport.channel import Channel, Reader
-from redcap_async.transport.failures import scrub
+from redcap_async.transport.judging import scrub
 from redcap_async.transport.log_lines import logger
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request

@@ -4,14 +4,14 @@ import io
 import re
 from collections.abc import Mapping
 
-from redcap_async.dictionary.keys import damaged_id
-from redcap_async.dictionary.spelling import suggest
+from redcap_async.dictionary.suggestions import suggest
 from redcap_async.errors import InputError
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import Source
 from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.openclinica.checks import Check, as_text
 from redcap_async.transport.body import Body, Upload, encode_form
+from redcap_async.values.keys import damaged_id
 
 _SHOWN = 20
 

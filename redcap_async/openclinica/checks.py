@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 
-from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError
+from redcap_async.values.spelling import to_text
 
 Values = dict[str, str]
 Check = Callable[[Values], Iterator[str]]

@@ -15,11 +15,11 @@ from redcap_async.bulk.scheduler import in_order
 from redcap_async.bulk.streams import Stream
 from redcap_async.errors import BadReplyError, InputError, warn
 from redcap_async.files.writers.atomic import Draft, drafting
-from redcap_async.formats import odm_subjects
 from redcap_async.formats.base import Parser
-from redcap_async.formats.odm import OdmWalker
-from redcap_async.formats.odm_items import OdmEntry, OdmItem
-from redcap_async.formats.odm_metadata import MetadataParser, OdmMetadata
+from redcap_async.formats.odm import subjects as odm_subjects
+from redcap_async.formats.odm.items import OdmEntry, OdmItem
+from redcap_async.formats.odm.metadata import MetadataParser, OdmMetadata
+from redcap_async.formats.odm.walker import OdmWalker
 from redcap_async.openclinica.api import Call
 from redcap_async.openclinica.filters import Filter
 from redcap_async.openclinica.participants import Participants

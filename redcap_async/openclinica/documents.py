@@ -7,8 +7,8 @@ from datetime import datetime
 from typing import IO
 
 from redcap_async.errors import InputError
-from redcap_async.formats import odm_subjects
-from redcap_async.formats.odm_subjects import Subject
+from redcap_async.formats.odm import subjects as odm_subjects
+from redcap_async.formats.odm.subjects import Subject
 from redcap_async.openclinica.import_form import make_importable
 from redcap_async.openclinica.keyless_repeats import KeylessRepeats
 

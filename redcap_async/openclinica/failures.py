@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from redcap_async.errors import AuthenticationError, OpenClinicaError, RedcapError
-from redcap_async.transport.failures import brief, decode, is_page, judge_http
+from redcap_async.transport.judging import brief, decode, is_page, judge_http
 
 _CODE = re.compile(r'"?error(?:Code)?\.(\w+)\.?(.*)', re.IGNORECASE | re.DOTALL)
 # The documentation and the server spell several codes differently, so each has both.

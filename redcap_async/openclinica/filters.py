@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from redcap_async.formats.odm_items import OdmEntry, OdmItem
-from redcap_async.formats.odm_subjects import Subject
+from redcap_async.formats.odm.items import OdmEntry, OdmItem
+from redcap_async.formats.odm.subjects import Subject
 from redcap_async.formats.xml import local
 
 

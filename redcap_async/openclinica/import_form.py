@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 from xml.etree.ElementTree import Element, SubElement
 
-from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError
-from redcap_async.formats.odm import LEVELS, is_removed, joined_values, unplaced
-from redcap_async.formats.odm_items import OdmItem
-from redcap_async.formats.odm_subjects import Subject
+from redcap_async.formats.odm.items import OdmItem
+from redcap_async.formats.odm.subjects import Subject
+from redcap_async.formats.odm.walker import LEVELS, is_removed, joined_values, unplaced
 from redcap_async.formats.xml import by_local_name, local
+from redcap_async.values.spelling import to_text
 
 _FORM_STATUSES = {
     "initial data entry": "initial data entry",

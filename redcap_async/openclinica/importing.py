@@ -22,9 +22,9 @@ from redcap_async.errors import (
 from redcap_async.files.readers.opening import blocks, opened
 from redcap_async.files.readers.uploads import uploading
 from redcap_async.formats.base import parse
-from redcap_async.formats.odm_items import OdmItem
-from redcap_async.formats.odm_metadata import OdmMetadata
-from redcap_async.formats.odm_subjects import SubjectParser
+from redcap_async.formats.odm.items import OdmItem
+from redcap_async.formats.odm.metadata import OdmMetadata
+from redcap_async.formats.odm.subjects import SubjectParser
 from redcap_async.openclinica.api import Call
 from redcap_async.openclinica.clinical import ClinicalReads
 from redcap_async.openclinica.documents import Document, DocumentWriter

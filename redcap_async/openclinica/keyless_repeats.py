@@ -4,7 +4,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from redcap_async.errors import InputError
-from redcap_async.formats.odm_metadata import OdmMetadata
+from redcap_async.formats.odm.metadata import OdmMetadata
 from redcap_async.formats.xml import by_local_name, local
 
 

@@ -7,8 +7,8 @@ from anyio import to_thread
 
 from redcap_async.arguments import keywords_among, one_of
 from redcap_async.files.writers.sinks import OnMisfit
-from redcap_async.formats.odm_grids import Grid, grids_of
-from redcap_async.formats.odm_metadata import OdmMetadata
+from redcap_async.formats.odm.grids import Grid, grids_of
+from redcap_async.formats.odm.metadata import OdmMetadata
 from redcap_async.openclinica.clinical import ClinicalReads, ReadOptions
 
 if TYPE_CHECKING:

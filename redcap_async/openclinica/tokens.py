@@ -14,7 +14,7 @@ from redcap_async.errors import AuthenticationError, BadReplyError, InputError, 
 from redcap_async.openclinica import failures
 from redcap_async.transport.body import Body
 from redcap_async.transport.channel import Channel
-from redcap_async.transport.failures import scrub
+from redcap_async.transport.judging import scrub
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
 

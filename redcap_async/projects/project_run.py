@@ -22,14 +22,14 @@ from redcap_async.dictionary.fields import Dictionary
 from redcap_async.endpoints.mirrors import load_sql_extra, sync_with
 from redcap_async.errors import ExportIncompleteError, InputError, StorageError, storage_errors
 from redcap_async.exports.destinations import Target, to_file
-from redcap_async.exports.export_requests import Requests
+from redcap_async.exports.requests import Requests
 from redcap_async.exports.selection import Delimiter, RawOrLabel, Selection
 from redcap_async.files.file_hashes import sha256_at
 from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.files.writers.sinks import OnMisfit
-from redcap_async.mirror.file_downloads import download_files
-from redcap_async.mirror.file_index import FileIndex
-from redcap_async.mirror.file_listing import file_fields
+from redcap_async.mirror.attachments.downloads import download_files
+from redcap_async.mirror.attachments.index import FileIndex
+from redcap_async.mirror.attachments.listing import file_fields
 from redcap_async.projects import manifest
 from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
 from redcap_async.transport import telemetry

@@ -20,15 +20,15 @@ from redcap_async.errors import (
 )
 from redcap_async.formats.base import Parser
 from redcap_async.formats.json import JsonParser
-from redcap_async.transport import failures
+from redcap_async.transport import judging
 from redcap_async.transport.address import api_advice
-from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.body import encode_form
 from redcap_async.transport.channel import Channel, Reader
 from redcap_async.transport.reply import Reply, parse_pieces
 from redcap_async.transport.request import Request
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.spooling import parse_spool, spool
+from redcap_async.transport.verdict import Cause, Failure
 
 T = TypeVar("T")
 
@@ -45,8 +45,8 @@ class Call:
     idempotent: bool
     writes: bool
     splittable: bool = False
-    judge: Callable[[int, Mapping[str, str], bytes, failures.Sent], RedcapError | None] = (
-        failures.judge_redcap
+    judge: Callable[[int, Mapping[str, str], bytes, judging.Sent], RedcapError | None] = (
+        judging.judge_redcap
     )
     query: str | None = None
     multipart: bool = False
@@ -145,7 +145,7 @@ class Api:
             splittable=call.splittable,
             needs_whole_body="data" in call.params and call.params.get("format") == "json",
             judge=judge,
-            judge_tail=failures.judge_tail if call.judge is failures.judge_redcap else None,
+            judge_tail=judging.judge_tail if call.judge is judging.judge_redcap else None,
             bulk=self.bulk,
             lane=self.lane,
             before_send=before_send,
@@ -221,7 +221,7 @@ class Api:
         if is_lost and not standing.accepted:
             error.args = (f"{error}{api_advice(self.channel.url)}",)
         if self.token:
-            failures.scrub(error, self.token)
+            judging.scrub(error, self.token)
         if not isinstance(error, AuthenticationError) or error.status == 401:
             return error
         # Past post_max_size, PHP hands REDCap an empty form, so the token seems to be missing.
@@ -256,7 +256,7 @@ def is_refusal(error: RedcapError) -> bool:
 
 def refuse_empty(reply: Reply) -> None:
     if not reply.head.strip():
-        error = failures.out_of_memory(
+        error = judging.out_of_memory(
             "The server sent an empty reply, as REDCap does when it runs out of memory. "
             "Ask for less at a time.",
             reply.status,

@@ -13,7 +13,6 @@ import httpx
 
 from redcap_async.errors import BannedError, InputError, RedcapError, ServerBusyError
 from redcap_async.transport import telemetry
-from redcap_async.transport.attempt_failure import Cause, Failure
 from redcap_async.transport.host import host_of
 from redcap_async.transport.log_lines import logger
 from redcap_async.transport.pool import Pool, transfer_error
@@ -24,6 +23,7 @@ from redcap_async.transport.request import Request
 from redcap_async.transport.retry import Attempts, RetryPolicy
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.tasks import Tasks
+from redcap_async.transport.verdict import Cause, Failure
 
 T = TypeVar("T")
 Reader = Callable[[Reply], Awaitable[T]]

@@ -18,10 +18,10 @@ from redcap_async.errors import (
     ServerBusyError,
     TooLargeError,
 )
-from redcap_async.transport.attempt_failure import MAX_RETRY_AFTER, Cause, Failure, is_transient
 from redcap_async.transport.log_lines import cause_of, logger
 from redcap_async.transport.request import Request
 from redcap_async.transport.telemetry import attempt_span
+from redcap_async.transport.verdict import MAX_RETRY_AFTER, Cause, Failure, is_transient
 
 T = TypeVar("T")
 

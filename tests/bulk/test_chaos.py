@@ -1,9 +1,9 @@
 import pytest
 
-from redcap_async.dictionary.chunk import RowChunk
-from redcap_async.exports.export_account import Account
-from redcap_async.imports.import_request import ImportRequest
-from redcap_async.imports.write_order import Writer
+from redcap_async.exports.account import Account
+from redcap_async.imports.sending.request import ImportRequest
+from redcap_async.session.write_order import Writer
+from redcap_async.values.chunk import RowChunk
 from tests import chaos
 
 # In the last, a record is renamed just before a small read.

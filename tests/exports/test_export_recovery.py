@@ -2,8 +2,8 @@ import itertools
 
 import pytest
 
-from redcap_async.exports.export_recovery import Situation, Step, next_step
-from redcap_async.transport.attempt_failure import Cause
+from redcap_async.exports.recovery import Situation, Step, next_step
+from redcap_async.transport.verdict import Cause
 
 ONE = {"records": 1}
 

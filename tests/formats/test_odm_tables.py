@@ -10,7 +10,7 @@ import pytest
 
 import redcap_async as ra
 from redcap_async.formats.base import parse
-from redcap_async.formats.odm import OdmWalker
+from redcap_async.formats.odm.walker import OdmWalker
 from tests.support import CORPUS, needs_corpus
 
 FILES = [

@@ -11,8 +11,8 @@ from redcap_async import InputError, LimitError, RedcapWarning
 from redcap_async.formats.base import MAX_CELL, parse
 from redcap_async.formats.csv import CsvParser, is_formula
 from redcap_async.formats.json import JsonParser, JsonRowParser, load_json
-from redcap_async.formats.odm import OdmWalker
-from redcap_async.formats.odm_rows import OdmRowParser
+from redcap_async.formats.odm.rows import OdmRowParser
+from redcap_async.formats.odm.walker import OdmWalker
 from redcap_async.formats.xml import RecordsXmlParser
 
 seeded = settings(derandomize=True, max_examples=120, deadline=None, database=None)

@@ -14,7 +14,7 @@ import httpx
 import pytest
 
 import redcap_async as ra
-from redcap_async.imports.journal_file import Journal
+from redcap_async.imports.resuming.journal import Journal
 from redcap_async.testing.redcap.site import Site
 from tests import chaos
 from tests.support import BASELINE, ROOT, Tap, filled, is_import, people, session, tapped

@@ -50,7 +50,7 @@ async def outcome(source, *, in_columns, xml=None, **options):
     if xml is None:
         sandbox._project(token).info["missing_data_codes"] = "-99, Unknown"
     with (
-        patch("redcap_async.imports.intake.has_arrow", lambda: in_columns),
+        patch("redcap_async.imports.reading.intake.has_arrow", lambda: in_columns),
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
         try:
@@ -193,7 +193,7 @@ async def test_rows_have_their_line_numbers_across_pieces(redcap, tmp_path, monk
 async def test_a_checkpoint_resumes_on_the_other_path(sandbox, token, tmp_path, first):
     redcap, tap = tapped(sandbox, token)
     for in_columns, count in ((first, 2), (not first, 3)):
-        with patch("redcap_async.imports.intake.has_arrow", return_value=in_columns):
+        with patch("redcap_async.imports.reading.intake.has_arrow", return_value=in_columns):
             frame = pd.DataFrame(people(count)).astype({"pulse": float})
             await redcap.import_records(frame, checkpoint=tmp_path / "checkpoint")
     assert tap.imports == [people(2), people(1, 3)]

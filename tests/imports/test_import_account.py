@@ -10,8 +10,8 @@ import httpx
 import pytest
 
 import redcap_async as ra
-from redcap_async.dictionary import spelling
-from redcap_async.imports.row_encoding import Encoder
+from redcap_async.dictionary import suggestions
+from redcap_async.imports.entries import Encoder
 from tests.imports.test_import import MEDICATION, failing, report_of, visits
 from tests.support import (
     BASELINE,
@@ -80,7 +80,7 @@ async def test_a_row_that_is_edited_in_place_is_not_sent(redcap, sandbox, token,
 async def test_a_file_that_is_cut_while_it_is_read_unchecked(
     redcap, tmp_path, monkeypatch, in_columns
 ):
-    monkeypatch.setattr("redcap_async.imports.intake.has_arrow", lambda: in_columns)
+    monkeypatch.setattr("redcap_async.imports.reading.intake.has_arrow", lambda: in_columns)
     monkeypatch.setattr("redcap_async.files.readers.csv_columns._PIECE_BYTES", 1)
     write(path := tmp_path / "a.csv", people(20_000))
 
@@ -302,9 +302,9 @@ async def test_a_rejected_value_that_is_right_in_another_event(redcap):
 
 async def test_unknown_columns_are_each_compared_with_few_fields(sandbox, monkeypatch):
     token = await classic_project(sandbox, *(field(f"question_{n}") for n in range(3000)))
-    compare, compared = spelling.difflib.get_close_matches, []
+    compare, compared = suggestions.difflib.get_close_matches, []
     monkeypatch.setattr(
-        spelling.difflib,
+        suggestions.difflib,
         "get_close_matches",
         lambda name, known, n: compared.extend(known) or compare(name, known, n),
     )

@@ -2,8 +2,8 @@ import itertools
 
 import pytest
 
-from redcap_async.imports.import_recovery import Situation, Step, next_step
-from redcap_async.transport.attempt_failure import Cause
+from redcap_async.imports.sending.recovery import Situation, Step, next_step
+from redcap_async.transport.verdict import Cause
 
 ONE = {"rows": 1, "records": 1}
 UNCLEAR = {"may_have_acted": True}

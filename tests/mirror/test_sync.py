@@ -216,8 +216,8 @@ async def test_a_reader_sees_the_old_state_and_a_second_run_is_refused(
 
 KILLED = """
 import asyncio, os, sys, redcap_async as ra
-from redcap_async.mirror import sync_run
-sync_run.write_state = lambda *_: os.kill(os.getpid(), 9)
+from redcap_async.mirror.database import run
+run.write_state = lambda *_: os.kill(os.getpid(), 9)
 asyncio.run(ra.AsyncRedcap(*sys.argv[1:3]).sync_records(sys.argv[3]))
 """
 

@@ -6,9 +6,7 @@ from contextlib import contextmanager
 from datetime import date
 from typing import Any
 
-from redcap_async.dictionary.cell_text import CellText
 from redcap_async.dictionary.fields import Column
-from redcap_async.dictionary.headers import clean_name
 from redcap_async.extras import needs_extra
 from redcap_async.files.readers.csv_columns import Piece, UntidyError
 from redcap_async.files.readers.frames import arrow_values, named_levels, pandas_values
@@ -23,6 +21,8 @@ from redcap_async.formats.columns import (
     read_plainly,
     without_blanks,
 )
+from redcap_async.values.cell_text import CellText
+from redcap_async.values.headers import clean_name
 
 with needs_extra("tables"):
     import pyarrow as pa

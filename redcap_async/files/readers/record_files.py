@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import IO, Any
 
 from redcap_async.arguments import StrPath
-from redcap_async.dictionary.values import to_text
 from redcap_async.errors import InputError, some, warn
 from redcap_async.files.readers.delimited import DelimitedFile
 from redcap_async.files.readers.footnotes import NumberedRow
@@ -22,11 +21,12 @@ from redcap_async.files.readers.workbooks import sheet_lines
 from redcap_async.formats.base import MAX_CELL, Row, cell_too_long, parse
 from redcap_async.formats.cells import ROW_NUMBERS, Footnote, Unreadable
 from redcap_async.formats.json import JsonParser, exact_decoder
-from redcap_async.formats.odm import OdmWalker
-from redcap_async.formats.odm_items import OdmItem
-from redcap_async.formats.odm_rows import OdmRowParser
+from redcap_async.formats.odm.items import OdmItem
+from redcap_async.formats.odm.rows import OdmRowParser
+from redcap_async.formats.odm.walker import OdmWalker
 from redcap_async.formats.text import TextDecoder
 from redcap_async.formats.xml import RecordsXmlParser
+from redcap_async.values.spelling import to_text
 
 DELIMITED = (".csv", ".tsv", ".txt")
 WORKBOOKS = (".xlsx", ".xls", ".xlsm")

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from redcap_async.dictionary.types import READERS, Kind
 from redcap_async.errors import warn
 from redcap_async.extras import needs_extra
 from redcap_async.files.writers.sinks import OnMisfit
@@ -19,6 +18,7 @@ from redcap_async.formats.columns import (
     in_one_piece,
     read_plainly,
 )
+from redcap_async.values.types import READERS, Kind
 
 with needs_extra("tables"):
     import pyarrow as pa

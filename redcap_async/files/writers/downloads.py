@@ -10,7 +10,7 @@ from redcap_async.arguments import StrPath
 from redcap_async.errors import BadReplyError
 from redcap_async.files.writers.atomic import drafting, safe_name
 from redcap_async.transport.api import Api, Call, reading
-from redcap_async.transport.failures import judge_attachment
+from redcap_async.transport.judging import judge_attachment
 from redcap_async.transport.reply import Reply
 from redcap_async.types import FileContent, SavedFile
 

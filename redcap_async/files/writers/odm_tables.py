@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import IO, Any
 
-from redcap_async.dictionary.types import READERS, Kind
 from redcap_async.extras import needs_extra
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.columns import distinct
-from redcap_async.formats.odm_grids import Column, Grid
-from redcap_async.formats.odm_metadata import OdmMetadata
+from redcap_async.formats.odm.grids import Column, Grid
+from redcap_async.formats.odm.metadata import OdmMetadata
+from redcap_async.values.types import READERS, Kind
 
 with needs_extra("tables"):
     import pyarrow as pa

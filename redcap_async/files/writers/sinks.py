@@ -16,7 +16,7 @@ from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import InputError, warn
 from redcap_async.formats.base import Row
 from redcap_async.formats.csv import defuse_formulas, is_formula, unique_names, write_csv
-from redcap_async.formats.odm_writer import OdmRowWriter
+from redcap_async.formats.odm.writer import OdmRowWriter
 
 OnMisfit = Literal["text", "null"]
 

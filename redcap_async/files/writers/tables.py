@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.dictionary.types import kind_of
 from redcap_async.extras import needs_extra
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import Layout
@@ -12,6 +11,7 @@ from redcap_async.formats.base import Row
 from redcap_async.formats.columns import Table, joined, stacked, table_of
 from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID
 from redcap_async.transport.tasks import breathe
+from redcap_async.values.types import kind_of
 
 with needs_extra("tables"):
     import pyarrow as pa

@@ -1,0 +1,173 @@
+"""Rows as they would be sent, held against what is stored."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+
+from redcap_async.dictionary.design import Design
+from redcap_async.exports.id_listing import Place
+from redcap_async.exports.stored_records import (
+    CannotCompareError,
+    Stored,
+    StoredRecord,
+    fetch_stored,
+    place_key,
+)
+from redcap_async.formats.base import Row
+from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
+from redcap_async.imports.options import ImportOptions
+from redcap_async.imports.sending.batcher import Batch, Entry
+from redcap_async.reports import Change
+from redcap_async.transport.api import Api
+from redcap_async.values.dates import DateRule, date_precision
+from redcap_async.values.rules import BadValueError, read_clock
+
+# With room for fields beside the ids, under PHP's limit on variables.
+_MOST_RECORDS = 590
+_MOST_CELLS = 60_000
+# The group is the record's, whichever row names it.
+_WHOLE_RECORD: Place = ()
+
+
+class Groups:
+    """Gathers rows until there are enough to fetch their records at once."""
+
+    def __init__(self, batch_size: int | None) -> None:
+        self._most = min(batch_size or _MOST_RECORDS, _MOST_RECORDS)
+        self._entries: Batch = []
+        self._records: set[str] = set()
+        self._cells = 0
+
+    def add(self, entries: Iterable[Entry], *, last: bool = False) -> Iterator[Batch]:
+        for entry in entries:
+            is_full = len(self._records) >= self._most or self._cells >= _MOST_CELLS
+            if is_full and entry.record.lower() not in self._records:
+                yield self._take()
+            self._entries.append(entry)
+            self._records.add(entry.record.lower())
+            self._cells += entry.cells
+        if last and self._entries:
+            yield self._take()
+
+    def _take(self) -> Batch:
+        entries, self._entries, self._records, self._cells = self._entries, [], set(), 0
+        return entries
+
+
+class Comparison:
+    """Give it a source's rows in order. It keeps only what differs."""
+
+    def __init__(self, api: Api, design: Design, options: ImportOptions) -> None:
+        if not design.dictionary:
+            raise CannotCompareError("This token lacks the API Export right")
+        self.unreadable: dict[str, None] = {}
+        self.uncompared: set[str] = set()
+        """Records, in lower case, with a cell in one of those columns."""
+        self._api = api
+        self._design = design
+        self._dictionary = design.dictionary
+        self._date_format = options.date_format
+        self._changes: dict[tuple[str, Place, str], Change] = {}
+        self._additions: list[Change] = []
+        self._made: dict[tuple[str, Place], Change] = {}
+        """For each new event or instance, what stands for it if it gets no value."""
+        self._respelt = {
+            name: column
+            for name, column in design.dictionary.columns.items()
+            if column.kind == "checkbox" or column.validation.startswith(("date", "time"))
+        }
+
+    @property
+    def changes(self) -> list[Change]:
+        real = {cell: change for cell, change in self._changes.items() if change.old != change.new}
+        filled = {cell[:2] for cell in real}
+        empty = (change for place, change in self._made.items() if place not in filled)
+        return sorted([*real.values(), *empty, *self._additions], key=lambda change: change.row)
+
+    async def fetch(self, ids: Iterable[str], rows: Sequence[Row]) -> Stored:
+        columns = set[str]().union(*rows)
+        stored = await fetch_stored(self._api, self._dictionary, list(dict.fromkeys(ids)), columns)
+        self.unreadable |= dict.fromkeys(sorted(stored.unreadable))
+        return stored
+
+    def difference(self, number: int, row: Row, record: StoredRecord) -> Row | None:
+        """The cells that must be sent, with the row's keys. None if it would change nothing."""
+        id_field, key, place = self._dictionary.id_field, record.name.lower(), self.place_of(row)
+        old, changes = record.rows.get(place), self._changes
+        is_new = place[2] == "new" or (old is None and (key, place) not in self._made)
+        differing: Row = {}
+        for name, value in row.items():
+            if name == id_field or name in ROW_KEYS:
+                continue
+            if name in self.unreadable:
+                self.uncompared.add(key)
+                differing[name] = value
+                continue
+            holder = max(record.rows.values(), key=len, default={}) if name == DAG else old
+            before = holder.get(name, "") if holder else ""
+            cell = key, _WHOLE_RECORD if name == DAG else place, name
+            if value == before and cell not in changes:
+                continue
+            # A row that was sent earlier may or may not be in what was fetched since.
+            earlier, after = changes.get(cell), self.as_stored(name, value, before)
+            if after != (earlier.new if earlier else before):
+                differing[name] = value
+                self._note(
+                    cell, self._change(number, row, name, earlier.old if earlier else before, after)
+                )
+        if not is_new:
+            keys = {name: row[name] for name in (id_field, *ROW_KEYS) if name in row}
+            return keys | differing if differing else None
+        itself = self._change(number, row, id_field, "", row[id_field])
+        if place[2] != "new":
+            self._made[key, place] = itself
+        elif differing.keys() <= {DAG, *self.unreadable}:
+            self._additions.append(itself)
+        return row
+
+    def holds(self, stored: Row, row: Row) -> bool:
+        """Whether a stored row has every value of this one that can be compared."""
+        return all(
+            self.as_stored(name, value, stored.get(name, "")) == stored.get(name, "")
+            for name, value in row.items()
+            if name not in (self._dictionary.id_field, *ROW_KEYS) and name not in self.unreadable
+        )
+
+    def place_of(self, row: Row) -> Place:
+        design = self._design
+        event = row.get(EVENT) or next(iter(design.event_forms or ()), "")
+        instance = row.get(INSTANCE, "").lower()
+        return place_key(event if design.longitudinal else "", row.get(INSTRUMENT, ""), instance)
+
+    def as_stored(self, name: str, value: str, before: str) -> str:
+        """As an export will have it."""
+        if not (column := self._respelt.get(name)):
+            return value
+        if column.kind == "checkbox":
+            return value or (before and "0")
+        if precision := date_precision(column.validation):
+            with suppress(BadValueError):  # a missing-data code, or a value that was not checked
+                return DateRule(column, precision, self._date_format).as_stored(value)
+        elif column.validation != "time_mm_ss" and value != before:
+            return read_clock(value, seconds=column.validation != "time") or value
+        return value
+
+    def _note(self, cell: tuple[str, Place, str], change: Change) -> None:
+        if change.instance == "new" and cell[1] != _WHOLE_RECORD:
+            self._additions.append(change)
+        else:
+            self._changes[cell] = change
+
+    def _change(self, number: int, row: Row, name: str, old: str, new: str) -> Change:
+        event, instrument, instance = self.place_of(row)
+        if not instance and ((event, "") in (self._design.repeating or ())):
+            instance = "1"
+        return Change(
+            record=row[self._dictionary.id_field],
+            event=event,
+            instrument=instrument,
+            instance=instance,
+            field=name,
+            old=old,
+            new=new,
+            row=number,
+        )

@@ -1,0 +1,70 @@
+"""Which file fields hold something."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.errors import InputError
+from redcap_async.exports.export import Export
+from redcap_async.exports.id_listing import Listing
+from redcap_async.exports.selection import Selection
+from redcap_async.formats.key_columns import EVENT, INSTANCE
+from redcap_async.reports import Attachment
+from redcap_async.transport.api import Api
+
+T = TypeVar("T")
+
+
+class Spot(NamedTuple):
+    record: str
+    event: str
+    field: str
+    instance: str
+
+    @property
+    def key(self) -> "Spot":
+        """REDCap matches ids in any case, and no instance means the first."""
+        return Spot(self.record.lower(), self.event, self.field, self.instance or "1")
+
+    @property
+    def params(self) -> dict[str, object]:
+        optional = {"event": self.event or None, "repeat_instance": self.instance or None}
+        return {"record": self.record, "field": self.field, **optional}
+
+    def item(self, **more: object) -> Attachment:
+        return Attachment(**self._asdict(), **more)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, repr=False)
+class Holdings:
+    documents: dict[Spot, str]
+    """Each file's document id, which changes when the file is replaced."""
+    withheld: list[str]
+    records: Listing
+
+
+def file_fields(dictionary: Dictionary) -> list[str]:
+    return [name for name, column in dictionary.columns.items() if column.kind == "file"]
+
+
+async def list_files(api: Api, dictionary: Dictionary, selection: Selection) -> Holdings:
+    """An EAV export has a row only for a field that holds something, with its document id."""
+    if not (fields := set(selection.fields or ())):
+        return Holdings({}, [], {})
+    export = await Export.unwatched(api, replace(selection, eav=True, progress=None), dictionary)
+    if export.listing is None:
+        raise InputError(
+            "This token's export rights hash or withhold record ids, and a file is asked for by "
+            "its record's id. Ask for full export rights."
+        )
+    documents = {}
+    async with export.batches() as batches:
+        async for rows in batches:
+            for row in rows:
+                if row.get("field_name") in fields and row.get("value"):
+                    spot = Spot(
+                        row["record"], row.get(EVENT, ""), row["field_name"], row.get(INSTANCE, "")
+                    )
+                    documents[spot] = row["value"]
+    withheld = [name for name in await export.withheld() if name in fields]
+    return Holdings(documents, withheld, export.listing)

@@ -1,0 +1,135 @@
+"""Reads a project's structure, asking only what is needed."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from redcap_async.bulk.scheduler import gather
+from redcap_async.dictionary.design import Design
+from redcap_async.dictionary.fields import Dictionary, parse_choices
+from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT
+from redcap_async.formats.odm.rows import Repeating
+from redcap_async.session.design_memory import Recall
+from redcap_async.transport.api import Api, reading, unless_refused
+
+
+async def read_fields(recall: Recall) -> Dictionary:
+    """From the metadata alone, which is enough to export rows."""
+    metadata = await recall.get("metadata")
+    return recall.made("fields", partial(Dictionary, metadata), metadata)
+
+
+async def read_dictionary(recall: Recall) -> Dictionary:
+    """With the missing-data codes and the server's names for checkbox columns."""
+    metadata, info = await _replies(recall, "metadata", "project")
+    metadata = await recall.get("metadata") if metadata is None else metadata  # to raise
+    (names,) = await _replies(recall, _has_checkbox(metadata) and "exportFieldNames")
+    return _dictionary(recall, metadata, info, names)
+
+
+async def read_design(recall: Recall, *, in_full: bool) -> Design:
+    """Most tokens lack some rights, and some cannot export at all. What is refused is None."""
+    metadata, given = await _replies(recall, "metadata", "project")
+    info = given or {}
+    longitudinal = setting(info, "is_longitudinal")
+    in_full = in_full and metadata is not None
+    repeats = setting(info, "has_repeating_instruments_or_events") is not False
+    names, events, mapping, repeating = await _replies(
+        recall,
+        in_full and _has_checkbox(metadata) and "exportFieldNames",
+        in_full and longitudinal and "event",
+        in_full and longitudinal and "formEventMapping",
+        in_full and repeats and "repeatingFormsEvents",
+    )
+    return Design(
+        dictionary=None if metadata is None else _dictionary(recall, metadata, given, names),
+        project_id=str(info["project_id"]) if "project_id" in info else None,
+        auto_numbering=setting(info, "record_autonumbering_enabled"),
+        unique_field=str(info.get("secondary_unique_field") or ""),
+        longitudinal=longitudinal,
+        event_forms=_event_forms(events, mapping),
+        repeating=set() if in_full and not repeats else _repeating(repeating, longitudinal),
+    )
+
+
+async def is_longitudinal(api: Api) -> bool | None:
+    return setting(await unless_refused(Recall(api).get("project")) or {}, "is_longitudinal")
+
+
+async def events_by_form(api: Api) -> dict[str, list[str]] | None:
+    events: dict[str, list[str]] = {}
+    for row in await api.rows_if_allowed(reading("formEventMapping")) or ():
+        events.setdefault(row["form"], []).append(row["unique_event_name"])
+    return events or None
+
+
+async def next_record_name(api: Api) -> str:
+    return await api.text(reading("generateNextRecordName"), r'"?([\w-]+)"?')
+
+
+async def _replies(recall: Recall, *contents: str | bool | None) -> list[Any]:
+    """None for one that is refused, or is not named."""
+
+    async def get(content: str | bool | None) -> Any:
+        return await unless_refused(recall.get(content)) if isinstance(content, str) else None
+
+    if sum(isinstance(content, str) and not recall.has(content) for content in contents) > 1:
+        return await gather(*(partial(get, content) for content in contents))
+    return [await get(content) for content in contents]
+
+
+def _dictionary(recall: Recall, metadata: Any, info: Any, names: Any) -> Dictionary:
+    codes = list(parse_choices(str((info or {}).get("missing_data_codes") or "")))
+    make = partial(Dictionary, metadata, missing_codes=codes, field_names=names or ())
+    return recall.made("dictionary", make, metadata, info, names)
+
+
+def _has_checkbox(metadata: list[Any]) -> bool:
+    return any(row.get("field_type") == "checkbox" for row in metadata)
+
+
+def _event_forms(events: list[Any] | None, mapping: list[Any] | None) -> dict[str, set[str]] | None:
+    if not events or not mapping:
+        return None
+    forms: dict[str, set[str]] = {event["unique_event_name"]: set() for event in events}
+    for row in mapping:
+        forms.setdefault(row["unique_event_name"], set()).add(row["form"])
+    return forms
+
+
+def _repeating(rows: list[Any] | None, longitudinal: bool | None) -> Repeating | None:
+    if rows is None:
+        return None
+    return {
+        (row.get("event_name", "") if longitudinal else "", row.get("form_name") or "")
+        for row in rows
+    }
+
+
+def setting(info: Mapping[str, Any], name: str) -> bool | None:
+    """A yes or no of the project's information. None where the server does not say."""
+    return str(info[name]) in ("1", "True") if name in info else None
+
+
+async def with_labels(api: Api, design: Design) -> Design:
+    events, arms, forms, groups = await gather(
+        *(
+            partial(api.rows_if_allowed, reading(kind))
+            for kind in ("event", "arm", "instrument", "dag")
+        )
+    )
+    labels = {}
+    if events:
+        names = {str(arm["arm_num"]): arm["name"] for arm in arms or ()}
+        labels[EVENT] = [
+            (event["event_name"] + suffix, event["unique_event_name"])
+            for event in events
+            for arm in [str(event["arm_num"])]
+            for suffix in ("", f" (Arm {arm}: {names.get(arm)})")
+        ]
+    if forms:
+        labels[INSTRUMENT] = [(f["instrument_label"], f["instrument_name"]) for f in forms]
+    if groups is not None:
+        labels[DAG] = [(g["data_access_group_name"], g["unique_group_name"]) for g in groups]
+    return replace(design, labels=labels)
