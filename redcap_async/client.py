@@ -29,8 +29,8 @@ from redcap_async.endpoints.roles import Roles
 from redcap_async.endpoints.surveys import Surveys
 from redcap_async.endpoints.users import Users
 from redcap_async.errors import InputError
+from redcap_async.session.api import SessionApi
 from redcap_async.transport.address import api_url, checked_token
-from redcap_async.transport.api import Api
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.pool import DEFAULT_TIMEOUT, Pool, Timeout, Verify
 from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
@@ -112,7 +112,7 @@ class AsyncRedcap(
             retry=retry,
             rate_limit_store=rate_limit_store,
         )
-        self._api = Api(channel, None if token is None else checked_token(token))
+        self._api = SessionApi(channel, None if token is None else checked_token(token))
         self._is_sibling = False
 
     @classmethod

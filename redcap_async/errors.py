@@ -31,7 +31,7 @@ RedcapError
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from redcap_async.reports import AttachmentReport, ExportReport, ImportReport
@@ -43,11 +43,6 @@ class RedcapWarning(UserWarning):
 
 class RedcapError(Exception):
     """Base of every error from a server, a transfer or an input file."""
-
-    # Whether the same request could succeed later.
-    _transient = False
-    # Whether the server may have acted on the request, in this attempt or an earlier one.
-    _unclear = False
 
     def __repr__(self) -> str:
         # A server's message can quote record values.
@@ -65,8 +60,6 @@ class InputError(RedcapError, ValueError):
 class LimitError(RedcapError):
     """A reply or a file is past one of the stated limits."""
 
-    _unclear = True
-
 
 class MissingExtraError(RedcapError, ImportError):
     """An optional dependency is not installed."""
@@ -79,14 +72,9 @@ class StorageError(RedcapError, OSError):
 class TransferError(RedcapError):
     """No usable reply arrived."""
 
-    _transient = True
-    _unclear = True
-
 
 class UnreachableError(TransferError):
     """No connection was made, so the request never left."""
-
-    _unclear = False
 
 
 class RequestTimeoutError(TransferError):
@@ -96,9 +84,6 @@ class RequestTimeoutError(TransferError):
 class RedirectError(TransferError):
     """The server points elsewhere. Following it would hand the token to that address."""
 
-    _transient = False
-    _unclear = False
-
     def __init__(self, message: str, *, location: str) -> None:
         super().__init__(message)
         self.location = location
@@ -106,9 +91,6 @@ class RedirectError(TransferError):
 
 class BadReplyError(TransferError):
     """The reply was cut, malformed, incomplete, or a web page."""
-
-    # Whether the connection closed before any reply began.
-    _reset = False
 
 
 class ApiError(RedcapError):
@@ -134,9 +116,6 @@ class BannedError(ApiError):
 class ServerError(ApiError):
     """The server, or its database, failed."""
 
-    _transient = True
-    _unclear = True
-
 
 class ServerBusyError(ServerError):
     """The server asks for less traffic."""
@@ -144,8 +123,6 @@ class ServerBusyError(ServerError):
     def __init__(self, message: str, *, status: int, retry_after: float | None = None) -> None:
         super().__init__(message, status=status)
         self.retry_after = retry_after
-        # A gateway can answer 503 after it has passed the request on.
-        self._unclear = status != 429
 
 
 class TooLargeError(ApiError):
@@ -165,8 +142,6 @@ class OpenClinicaError(ApiError):
 
 class OutcomeUnknownError(RedcapError):
     """A write that must not be sent twice may or may not have happened."""
-
-    _unclear = True
 
 
 class ImportIncompleteError(RedcapError):
@@ -216,6 +191,16 @@ class JobIncompleteError(RedcapError):
     def __init__(self, message: str, *, job_id: str) -> None:
         super().__init__(message)
         self.job_id = job_id
+
+
+E = TypeVar("E", bound=RedcapError)
+
+
+def reworded(error: E, message: str, **attributes: object) -> E:
+    """Make an error like this one, with another message. An error that exists is never changed."""
+    twin = type(error).__new__(type(error), message)
+    vars(twin).update(vars(error), **attributes)
+    return twin
 
 
 def warn(message: str) -> None:

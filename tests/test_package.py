@@ -26,6 +26,8 @@ LAYERS = [
     *("arguments", "triggers", "values", "dictionary", "formats"),
     *("types", "extras", "errors", "reports"),
 ]
+EXPLAINED = ["mirror", "imports", "exports", "session", "bulk", "transport", "values"]
+EXPLAINED += ["dictionary", "formats"]
 SANDBOX_MAY_USE = ("testing", "client", "openclinica", "errors", "extras", "types")
 EXTRAS = ["typer", "rich", "pyarrow", "python_calamine", "xlsxwriter", "starlette", "uvicorn"]
 EXTRAS += ["openpyxl", "xlrd", "redis", "opentelemetry", "sqlalchemy"]
@@ -122,6 +124,13 @@ def test_no_files_import_each_other_in_a_circle():
         for path in (ROOT / "redcap_async").rglob("*.py")
     }
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+@pytest.mark.parametrize("layer", EXPLAINED)
+def test_every_class_says_what_it_is_for(layer):
+    for path in (ROOT / "redcap_async" / layer).rglob("*.py"):
+        for node in ast.parse(path.read_text()).body:
+            assert not isinstance(node, ast.ClassDef) or ast.get_docstring(node), node.name
 
 
 CORE_ONLY = """

@@ -1,21 +1,26 @@
 """Counting for the progress callback."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 from redcap_async.reports import Progress, ProgressCallback
 from redcap_async.transport.api import Api
 
+AnyApi = TypeVar("AnyApi", bound=Api)
+
 
 class Meter:
+    """Owns the counts of one job, and shows them to the user's callback when asked to."""
+
     def __init__(self, callback: ProgressCallback | None) -> None:
         self.done = 0
         self.total: int | None = None
         self._retries = 0
         self._callback = callback
 
-    def watch(self, api: Api, *, bulk: bool = True) -> Api:
-        """The same token, for requests whose retries count. Bulk ones give way to short calls."""
-        return replace(api, bulk=bulk, on_retry=self.retried)
+    def watch(self, api: AnyApi, *, bulk: bool = True) -> AnyApi:
+        """Return a copy whose resends are counted. Bulk requests give way to small calls."""
+        return replace(api, bulk=bulk, on_resend=self.retried)
 
     def retried(self) -> None:
         self._retries += 1

@@ -21,12 +21,19 @@ Worker = Callable[[J, anyio.Event], Awaitable[T]]
 
 @dataclass
 class _Job(Generic[T]):
+    """One running job, and its result until the reader takes it."""
+
     turn: anyio.Event = field(default_factory=anyio.Event)
     done: anyio.Event = field(default_factory=anyio.Event)
     result: list[T] = field(default_factory=list)
 
 
 class _Results(Generic[J, T]):
+    """Owns the jobs that run or wait to be read.
+
+    Results come out in the jobs' order, and the first error ends them all.
+    """
+
     def __init__(self, group: TaskGroup, jobs: Iterable[J], work: Worker[J, T], ahead: int) -> None:
         self._group = group
         self._jobs = iter(jobs)

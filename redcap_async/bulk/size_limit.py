@@ -4,7 +4,10 @@ _PATIENCE = 16
 
 
 class SizeLimit:
-    """Halves at a failure, and grows back. A size is in any one unit: records, or bytes."""
+    """Owns the largest size that a batch may have, in any one unit such as records or bytes.
+
+    It halves at a failure, and grows back after a run of successes, but never past its ceiling.
+    """
 
     def __init__(self, ceiling: int) -> None:
         self.most = ceiling

@@ -18,10 +18,9 @@ from redcap_async.exports.selection import Selection
 from redcap_async.formats.base import Parser, Row
 from redcap_async.formats.csv import CsvParser
 from redcap_async.formats.json import JsonRowParser
-from redcap_async.session.design_memory import Recall
 from redcap_async.session.design_reading import read_dictionary
 from redcap_async.transport.api import Call
-from redcap_async.transport.log_lines import cause_of
+from redcap_async.transport.log_lines import error_name
 from redcap_async.values.types import READERS, kind_of
 
 MOST_RECORDS = 200
@@ -61,7 +60,7 @@ async def deep_check(redcap: AsyncRedcap) -> tuple[int, list[Finding]]:
             except MissingExtraError:
                 findings.append(Finding(name, [], "it needs the tables extra"))
             except RedcapError as error:
-                findings.append(Finding(name, [f"It failed with {cause_of(error)}."]))
+                findings.append(Finding(name, [f"It failed with {error_name(error)}."]))
     return len(probe.ids), findings
 
 
@@ -75,7 +74,7 @@ class _Probe:
         self._why_not = "the first check could not run"
 
     async def whole(self) -> list[str]:
-        self._dictionary = await read_dictionary(Recall(self._api))
+        self._dictionary = await read_dictionary(self._api.recall())
         self._requests = self._requests_for({})
         lister = Lister(self._api, self._requests)
         listing = await lister.of(None)

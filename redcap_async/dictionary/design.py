@@ -8,7 +8,7 @@ from redcap_async.formats.odm.rows import Repeating
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """None means that it could not be read, and so is not checked."""
+    """What a token could read of a project's structure. A part that is None is not checked."""
 
     dictionary: Dictionary | None = None
     project_id: str | None = None

@@ -40,6 +40,11 @@ class Column:
 
 
 class Dictionary:
+    """A project's fields, as the columns of a flat export and in that order.
+
+    It never changes, so calls can share it.
+    """
+
     def __init__(
         self,
         metadata: Sequence[Mapping[str, Any]],

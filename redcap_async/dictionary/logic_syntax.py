@@ -34,6 +34,8 @@ _POWER = "a power without brackets", "Write it as ([base])^(2)."
 
 
 class MalformedError(Exception):
+    """Says where logic is wrong, what is wrong there, and the cure."""
+
     def __init__(self, position: int, what: str, cure: str) -> None:
         self.position, self.what, self.cure = position, what, cure
 

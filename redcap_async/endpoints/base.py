@@ -1,4 +1,4 @@
-"""What the endpoints share: the session's `Api`, and how lists are imported and deleted."""
+"""What the endpoints share: the session's `SessionApi`, and how lists are imported and deleted."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
@@ -8,8 +8,9 @@ import orjson
 
 from redcap_async.arguments import Names, names_of, optional_names
 from redcap_async.endpoints.keyword_hints import with_hints
-from redcap_async.errors import DeleteIncompleteError, InputError, RedcapError
-from redcap_async.transport.api import Api, reading, writing
+from redcap_async.errors import DeleteIncompleteError, InputError, OutcomeUnknownError, RedcapError
+from redcap_async.session.api import SessionApi
+from redcap_async.transport.api import reading, writing
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
 from redcap_async.values.spelling import to_text
 
@@ -17,7 +18,7 @@ Items = Iterable[Mapping[str, object]]
 
 
 class Endpoints:
-    _api: Api
+    _api: SessionApi
 
     def __init_subclass__(cls) -> None:
         for name, member in list(vars(cls).items()):
@@ -62,7 +63,7 @@ class Endpoints:
             except RedcapError as error:
                 if len(part) == len(names):
                     raise
-                unknown = part if error._unclear else []
+                unknown = part if isinstance(error, OutcomeUnknownError) else []
                 remaining = names[start + len(unknown) :]
                 raise DeleteIncompleteError(
                     f"Of {len(names)} {key}, {start} were deleted, {len(unknown)} may have been, "

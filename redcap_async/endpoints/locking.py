@@ -10,7 +10,7 @@ from redcap_async.arguments import Name, Names, instance_of, name_of, names_of, 
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, InputError
 from redcap_async.formats.json import JsonRowParser
-from redcap_async.transport.api import Call, refuse_empty
+from redcap_async.transport.api import Call
 from redcap_async.transport.reply import Reply, parse_pieces
 from redcap_async.types import FormLock, RecordLock
 
@@ -240,7 +240,7 @@ class Locking(Endpoints):
 
     async def _locking(self, page: str, **params: object) -> list[dict[str, Any]]:
         async def read(reply: Reply) -> list[dict[str, Any]]:
-            refuse_empty(reply)
+            reply.refuse_if_empty()
             rows = await parse_pieces(JsonRowParser(), await reply.pieces())
             if not all("record" in row for row in rows):
                 raise BadReplyError("The reply is not the Locking API's. Is the module installed?")

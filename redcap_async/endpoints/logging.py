@@ -12,7 +12,7 @@ from redcap_async.endpoints.base import Endpoints
 from redcap_async.errors import BadReplyError, RequestTimeoutError, TooLargeError, warn
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.transport.api import Api, reading
-from redcap_async.transport.log_lines import cause_of, logger
+from redcap_async.transport.log_lines import error_name, logger
 from redcap_async.types import LogEntry
 
 _WIDEST = timedelta(days=31)
@@ -170,7 +170,7 @@ async def _entries(
             span = end - (window.begin or await _creation_time(api) or end)
             if span < 4 * _MINUTE:
                 raise
-            logger.warning("Splitting a log export, with no wait, after %s", cause_of(error))
+            logger.warning("Splitting a log export, with no wait, after %s", error_name(error))
             widest = min(widest, span / 2)
             pending += window.split(end - span / 2)
 

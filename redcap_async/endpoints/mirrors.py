@@ -10,7 +10,7 @@ from redcap_async.files.readers.source import RecordSource
 from redcap_async.mirror.attachments.downloads import download_files
 from redcap_async.mirror.attachments.uploads import upload_files
 from redcap_async.reports import AttachmentReport, ProgressCallback, SyncReport
-from redcap_async.transport.api import Api
+from redcap_async.session.api import SessionApi
 from redcap_async.transport.tasks import load
 
 
@@ -134,7 +134,9 @@ async def load_sql_extra() -> None:
             await load(module)
 
 
-async def sync_with(api: Api, database: StrPath, selection: Selection, *, full: bool) -> SyncReport:
+async def sync_with(
+    api: SessionApi, database: StrPath, selection: Selection, *, full: bool
+) -> SyncReport:
     await load_sql_extra()
     from redcap_async.mirror.database.run import sync
 

@@ -14,7 +14,7 @@ from redcap_async.errors import BadReplyError
 from redcap_async.files.readers.opening import opened
 from redcap_async.files.writers.downloads import fetch_file, save_file
 from redcap_async.formats.text import TextDecoder
-from redcap_async.transport.api import Call, reading, refuse_empty, writing
+from redcap_async.transport.api import Call, reading, writing
 from redcap_async.transport.reply import Reply
 from redcap_async.types import ProjectInfo, SavedFile
 
@@ -210,6 +210,6 @@ def _odm_bytes(odm: StrPath) -> bytes:
 
 
 def _check_xml(reply: Reply) -> None:
-    refuse_empty(reply)
+    reply.refuse_if_empty()
     if not reply.tail.rstrip().endswith(b"</ODM>"):
         raise BadReplyError("The project's XML is cut short. Leave out files, or some records.")

@@ -7,8 +7,7 @@ from redcap_async.arguments import Names, StrPath, one_of
 from redcap_async.endpoints.base import Endpoints
 from redcap_async.exports.selection import RawOrLabel
 from redcap_async.files.readers.source import RecordSource, Source
-from redcap_async.imports import assembly
-from redcap_async.imports.comparing.preview import preview
+from redcap_async.imports import calls
 from redcap_async.imports.options import NaValues, Overwrite, options_of
 from redcap_async.reports import ImportPreview, ImportReport, ProgressCallback, Rejection
 from redcap_async.values.spelling import DateFormat
@@ -101,7 +100,7 @@ class RecordImports(Endpoints):
         )
         rows = Source(source, encoding=encoding, sheet=sheet)
         journal = None if checkpoint is None else Path(checkpoint)
-        return await assembly.run_import(self._api, rows, options, journal, progress)
+        return await calls.run_import(self._api, rows, options, journal, progress)
 
     async def preview_import(
         self,
@@ -154,7 +153,7 @@ class RecordImports(Endpoints):
             only_changed=True,
         )
         rows = Source(source, encoding=encoding, sheet=sheet)
-        return await preview(self._api, rows, options, progress)
+        return await calls.preview(self._api, rows, options, progress)
 
     async def validate_records(
         self,
@@ -202,4 +201,4 @@ class RecordImports(Endpoints):
     ) -> ImportReport:
         """With the columns that would be left out, which the command's dry run shows."""
         rows = Source(source, encoding=encoding, sheet=sheet)
-        return await assembly.validate(self._api, rows, options_of(**reading))
+        return await calls.validate(self._api, rows, options_of(**reading))

@@ -1,35 +1,49 @@
 """What an export has delivered, against the records that were listed and the columns asked for."""
 
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
 
 from redcap_async.errors import ExportIncompleteError, warn
 from redcap_async.exports.id_listing import Listing, Places, covers, place_of
 from redcap_async.exports.requests import Requests
+from redcap_async.files.pages import Page
 from redcap_async.formats.base import Row
-from redcap_async.formats.key_columns import ROW_KEYS
+from redcap_async.formats.key_columns import INSTANCE, ROW_KEYS
 from redcap_async.reports import ExportReport
+from redcap_async.transport.log_lines import logger
 
 Found = dict[str, list[Row]]
 
 
+@dataclass(repr=False)
+class Changes:
+    """What the server confirmed to have happened to records while they were exported."""
+
+    shrunk: int = 0
+    """How many are gone, or have lost rows."""
+    gone: set[str] = field(default_factory=set)
+    added: int = 0
+    """How many were listed only afterwards. Such a record may be one of those, renamed."""
+
+
 class Account:
-    """Each listed record is delivered with its rows, or has a difference that was confirmed."""
+    """Owns what one reading of an export still owes.
+
+    Each listed record is delivered with its rows, or has a difference that the server confirmed.
+    """
 
     def __init__(self, listing: Listing, requests: Requests) -> None:
-        self.shrunk = 0
-        """How many records the server has confirmed to be gone, or to have lost rows."""
-        self.gone: set[str] = set()
-        self.needs_every_row = requests.selection.is_whole_records and not requests.selection.eav
-        """Of only some columns, a server may leave out the rows that have none of them."""
-        self.leaves_out_rows = False
+        self.changes = Changes()
         self._listing = listing
+        self._requests = requests
         self._id = requests.id_column
         self._eav = requests.selection.eav
         self._labels = requests.selection.labels
         self._confirmed: Listing = {}
+        """The records whose rows turned out to differ from the listing's."""
         self._delivered = 0
+        self._server_leaves_out_rows = False
 
     def expected(self, record: str) -> Places:
         rows = self._confirmed.get(record)
@@ -43,16 +57,15 @@ class Account:
             return True
         return bool(expected) and covers(places, expected) and not self.has_doubles(rows)
 
-    def is_exactly(self, ids: Sequence[str], table: Any) -> bool:
-        """Whether a table of text has these records' rows, in order, and no others."""
-        from redcap_async.formats.columns import texts_in
-
-        keys = ROW_KEYS[2:] if self._labels else ROW_KEYS
-        places = zip(*(texts_in(table, key) for key in keys), strict=True)
+    def is_exactly(self, ids: list[str], page: Page) -> bool:
+        """Whether a page has these records' rows, in order, and no others."""
         expected = list(map(self.expected if self._confirmed else self._listing.__getitem__, ids))
-        if max(map(len, expected)) > 1:
+        if set(map(len, expected)) != {1}:
             ids = [record for record, own in zip(ids, expected, strict=True) for _ in own]
-        return texts_in(table, self._id) == ids and list(places) == list(chain(*expected))
+        if page.column(self._id) != ids:
+            return False
+        keys = (INSTANCE,) if self._labels else ROW_KEYS
+        return list(zip(*map(page.column, keys), strict=True)) == list(chain(*expected))
 
     def places(self, rows: Sequence[Row]) -> Places:
         return tuple([place_of(row, labels=self._labels) for row in rows])
@@ -65,43 +78,64 @@ class Account:
         return len({tuple(map(row.get, keys)) for row in rows}) < len(rows)
 
     def relisted(self, record: str, places: Places) -> None:
+        """Take the rows that the server lists for a record now."""
         if not covers(places, self.expected(record)):
-            self.shrunk += 1
+            self.changes.shrunk += 1
             if not places:
-                self.gone.add(record)
+                self.changes.gone.add(record)
         self._confirmed[record] = places
 
     def accept(self, record: str, rows: Sequence[Row]) -> None:
         """Asking again has shown that the server has no more to send."""
         self._confirmed[record] = self.places(rows)
 
+    def accept_if_usual(self, record: str, rows: list[Row], *, came_alone: bool) -> None:
+        """Judge a record that twice came with the same rows, which are fewer than listed.
+
+        Of only some columns, a server may leave out the rows that have none of them. A reply's
+        size would explain it too, so this is believed only once a record has come so alone.
+        """
+        has_every_column = self._requests.selection.is_whole_records and not self._eav
+        if has_every_column and not absent_columns(self._requests, rows[0]):
+            return
+        if self.has_doubles(rows):
+            return
+        self._server_leaves_out_rows |= came_alone
+        if self._server_leaves_out_rows:
+            self.accept(record, rows)
+
     def newly_listed(self, listing: Listing) -> Listing:
-        """Those that are not in the account, or were gone. They are owed from now."""
+        """Return the records that are not in the account, or were gone. They are owed from now."""
+        gone = self.changes.gone
         new = {
             record: rows
             for record, rows in listing.items()
-            if record in self.gone or not (record in self._listing or record in self._confirmed)
+            if record in gone or not (record in self._listing or record in self._confirmed)
         }
-        self.gone -= new.keys()
+        gone -= new.keys()
+        self.changes.added += len(new)
         self._confirmed |= new
         self._delivered -= len(new)
         return new
 
-    def deliver(self, ids: Sequence[str], found: Found | Any) -> list[Row] | Any:
-        """Their rows, in the project's order. A table stays a table."""
-        if not isinstance(found, dict):
-            if not self.is_exactly(ids, found):
-                raise incomplete(list(ids))
-            self._delivered += len(ids)
-            return found
-        if owed := [record for record in ids if not self.is_whole(record, found.get(record, ()))]:
-            raise incomplete(owed)
+    async def deliver(self, ids: list[str], page: Page) -> None:
+        """Enter a batch as delivered, or raise if any of its records is not whole."""
+        if not self.is_exactly(ids, page):
+            found = by_record(await page.rows(), self._id)
+            if owed := [r for r in ids if not self.is_whole(r, found.get(r, ()))]:
+                raise incomplete(owed)
         self._delivered += len(ids)
-        return [row for record in ids for row in found.get(record, ())]
 
     def close(self) -> None:
         if self._delivered != len(self._listing):
             raise incomplete(list(self._listing)[self._delivered :])
+
+
+def by_record(rows: list[Row], id_column: str) -> Found:
+    found: Found = {}
+    for row in rows:
+        found.setdefault(row.get(id_column, ""), []).append(row)
+    return found
 
 
 def incomplete(missing: list[str]) -> ExportIncompleteError:
@@ -114,7 +148,7 @@ def incomplete(missing: list[str]) -> ExportIncompleteError:
 
 
 def absent_columns(requests: Requests, arrived: Collection[str]) -> list[str]:
-    """By field, so that a checkbox counts whether or not its choices are combined."""
+    """Return them by field, so that a checkbox counts whether or not its choices are combined."""
     columns, names = requests.dictionary.columns, set(arrived)
     fields = {columns[n].field if n in columns else n.partition("___")[0] for n in names}
     seen = {columns[name].form for name in names & columns.keys() if name != requests.id_column}
@@ -136,3 +170,19 @@ def warn_of_columns(absent: Iterable[str]) -> None:
             f"REDCap did not send {names}. Either this token's export rights withhold them, or "
             "this kind of project or export has no such column."
         )
+
+
+def warn_of_changes(changes: Changes, *, were_named: bool) -> None:
+    if changes.added:
+        warn(
+            f"During the export, {changes.shrunk} record(s) were renamed or deleted, wholly or "
+            f"in part. The {changes.added} newly listed come at the end, and one of those may "
+            "repeat an earlier record under a new id."
+        )
+    elif changes.gone and were_named:
+        warn(
+            f"{len(changes.gone)} of the records asked for were renamed or deleted during the "
+            "export, or no longer match it, and are left out."
+        )
+    elif changes.gone:
+        logger.info("%d records were deleted during the export", len(changes.gone))

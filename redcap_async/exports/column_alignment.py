@@ -1,15 +1,18 @@
 """Gives every row of an export the same columns."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 from redcap_async.errors import warn
-from redcap_async.formats.base import Row
+from redcap_async.files.pages import Page
 from redcap_async.formats.key_columns import DAG, ROW_KEYS, SURVEY_ID
 
 
 class Columns:
-    """REDCap leaves the repeat columns out of a batch that has no repeats."""
+    """Owns the list of all the columns that pages have brought so far.
+
+    Pages can differ, since REDCap leaves the repeat columns out of a batch that has no repeats.
+    The list is replaced when it grows, and never changed.
+    """
 
     def __init__(
         self,
@@ -17,40 +20,27 @@ class Columns:
         is_surplus: Callable[[str], bool] = lambda name: False,
         known: Sequence[str] = (),
     ) -> None:
-        self._is_surplus = is_surplus
+        """`leading` are the id and the keys, which are there whether the first page has them or
+        not. A surplus column is dropped."""
         self.names = list(known)
         self._leading = list(leading)
+        self._is_surplus = is_surplus
         self._warned: set[str] = set()
-        self._aligned: tuple[Any, list[str]] | None = None
 
-    def align(self, rows: list[Row]) -> list[Row]:
-        names = self.names
-        if all(list(row) == names for row in rows):
-            return rows
-        shapes = dict.fromkeys(map(tuple, rows))
-        if surplus := {name for shape in shapes for name in filter(self._is_surplus, shape)}:
-            rows = [{k: v for k, v in row.items() if k not in surplus} for row in rows]
-            shapes = dict.fromkeys(map(tuple, rows))
+    def align(self, page: Page) -> Page:
+        """Return the page with exactly the columns in `names`, to which it may add."""
+        given = page.shapes()
+        if given == [self.names]:
+            return page
+        is_first = not self.names
+        shapes = [[name for name in shape if not self._is_surplus(name)] for shape in given]
         for shape in shapes:
             self._include(shape)
-        if not names and self._leading[0] in self.names:
+        if is_first and self._leading[0] in self.names:
             self._include(self._leading)
         for shape in shapes:
             self._check(shape)
-        if list(shapes) == [tuple(self.names)]:
-            return rows
-        blank = dict.fromkeys(self.names, "")
-        return [blank | row for row in rows]
-
-    def align_table(self, table: Any) -> Any:
-        from redcap_async.formats.columns import with_columns
-
-        if self._aligned and self._aligned[1] is self.names and table.schema == self._aligned[0]:
-            return table
-        self.align([dict.fromkeys(table.column_names, "")])
-        table = with_columns(table, self.names)
-        self._aligned = table.schema, self.names
-        return table
+        return page if given == [self.names] else page.with_columns(self.names)
 
     def _include(self, shape: Iterable[str]) -> None:
         """Each new column goes after the one that it followed."""

@@ -4,7 +4,7 @@ import codecs
 import heapq
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from anyio import to_thread
 
@@ -15,11 +15,15 @@ from redcap_async.formats.csv import DELIMITERS, is_guarded
 from redcap_async.formats.json import JsonRowParser
 from redcap_async.formats.key_columns import INSTANCE, INSTRUMENT
 from redcap_async.formats.text import is_utf8
-from redcap_async.transport.api import Api, refuse_empty
+from redcap_async.transport.api import Api
 from redcap_async.transport.log_lines import logger
 from redcap_async.transport.reply import Reply, parse_pieces
 
-_MOST_DOUBTS = 3
+if TYPE_CHECKING:
+    from redcap_async.files.arrow_pages import ArrowPage
+    from redcap_async.formats.columns import CsvReader
+
+_MOST_STRIKES = 3
 _SAMPLED_RECORDS = 5
 # Only so much of a batch is searched for the sample, since that is done on the event loop.
 _SEARCHED_CELLS = 2000
@@ -28,15 +32,15 @@ _AWKWARD = re.compile(r"""["'\\\t\r\n<&,;]|  |^ | $|[^\0-\x7f]""")
 
 
 class CsvTrust:
-    """Of one export."""
+    """Owns the decision whether one export goes on as CSV. Once it has ended, it never returns."""
 
     def __init__(self, api: Api, requests: Requests, *, wanted: bool) -> None:
         self.holds = wanted
         self._api = api
         self._requests = requests
-        self._doubts = 0
+        self._strikes = 0
         self._header: list[str] | None = None
-        self._readers: dict[bytes, Any] = {}
+        self._readers: dict[bytes, CsvReader | None] = {}
         self._is_compared = self._has_seen_text = False
         self._free_text = {
             name
@@ -44,24 +48,25 @@ class CsvTrust:
             if column.kind in ("text", "notes") and not column.validation
         } - {requests.id_column}
 
-    def note(self, *, in_doubt: bool) -> None:
-        """Of each batch. Doubts that outrun the good batches end the use of CSV."""
-        self._doubts = max(0, self._doubts + (1 if in_doubt else -1))
-        if self._doubts >= _MOST_DOUBTS:
+    def note(self, *, was_clean: bool) -> None:
+        """Count each batch. If those that need a second look outrun the others, CSV ends."""
+        self._strikes = max(0, self._strikes + (-1 if was_clean else 1))
+        if self._strikes >= _MOST_STRIKES:
             self._give_up("its replies keep needing a second look")
 
     def may_be_exact(self, data: bytes) -> bool:
-        """PHP does not double a quote that follows a backslash."""
-        return self.holds and not (b"\\" in data and b'\\"' in data) and is_utf8(data)
+        # PHP does not double a quote that follows a backslash.
+        has_odd_quote = b"\\" in data and b'\\"' in data
+        return self.holds and data.endswith(b"\n") and not has_odd_quote and is_utf8(data)
 
-    async def columns_of(self, data: bytes) -> Any:
-        """A table, or None unless it has a sound header, whole rows and a final line end."""
+    async def table_of(self, data: bytes) -> "ArrowPage | None":
+        """Return None unless it has a sound header and whole rows."""
         start = data.find(b"\n") + 1
-        if not data.endswith(b"\n") or not (reader := self._reader_for(data[:start])):
+        if not (reader := self._reader_for(data[:start])):
             return None
         return await to_thread.run_sync(_read, reader, data, start)
 
-    async def confirm(self, table: Any, without: Sequence[str]) -> None:
+    async def confirm(self, table: "ArrowPage", without: Sequence[str]) -> None:
         """Servers may differ in ways unknown to us, so a few records are fetched as JSON too.
 
         That is done for the first batch, and for the first that has any free text.
@@ -74,7 +79,7 @@ class CsvTrust:
         )
         self._has_seen_text = bool(chosen)
         if not chosen and not self._is_compared:
-            ids = _ids_in(table, self._requests.id_column)
+            ids = table.column(self._requests.id_column)
             chosen = [record for record in dict.fromkeys(ids) if record not in without][:1]
         if chosen:
             self._is_compared = True
@@ -83,7 +88,7 @@ class CsvTrust:
             elif _comparable(self._rows_of(table, chosen)) != _comparable(exact):
                 self._give_up("a sample differs from the same records as JSON")
 
-    def _reader_for(self, line: bytes) -> Any:
+    def _reader_for(self, line: bytes) -> "CsvReader | None":
         from redcap_async.formats.columns import CsvReader
 
         if line not in self._readers:
@@ -98,15 +103,13 @@ class CsvTrust:
             self._readers[line] = CsvReader(names, delimiter) if fixed == self._header else None
         return self._readers[line]
 
-    def _rows_of(self, table: Any, records: Sequence[str]) -> list[Row]:
-        ids, wanted = _ids_in(table, self._requests.id_column), set(records)
-        indexes = [index for index, record in enumerate(ids) if record in wanted]
-        rows = table.take(indexes).to_pylist()
-        return [{name: cell or "" for name, cell in row.items()} for row in rows]
+    def _rows_of(self, table: "ArrowPage", records: Sequence[str]) -> list[Row]:
+        ids, wanted = table.column(self._requests.id_column), set(records)
+        return table.rows_at([index for index, record in enumerate(ids) if record in wanted])
 
     async def _json(self, records: Sequence[str]) -> list[Row] | None:
         async def read(reply: Reply) -> list[Row]:
-            refuse_empty(reply)
+            reply.refuse_if_empty()
             return await parse_pieces(JsonRowParser(), await reply.pieces())
 
         try:
@@ -128,22 +131,21 @@ def guarded_records(found: Mapping[str, Sequence[Row]]) -> list[str]:
     ]
 
 
-def _read(reader: Any, data: bytes, start: int) -> Any:
+def _read(reader: "CsvReader", data: bytes, start: int) -> "ArrowPage | None":
+    from redcap_async.files.arrow_pages import ArrowPage
+
     # Cut inside a quoted cell, just after a line break in it, a reply still ends in one.
-    return None if data.count(b'"') % 2 else reader.read(memoryview(data)[start:])
+    if data.count(b'"') % 2:
+        return None
+    table = reader.read(memoryview(data)[start:])
+    return None if table is None else ArrowPage(table, reader.names)
 
 
-def _ids_in(table: Any, id_column: str) -> list[str]:
-    ids: list[str] = table[id_column].to_pylist()
-    return ids
-
-
-def _filled(table: Any, id_column: str, names: set[str]) -> Iterable[tuple[str, str]]:
-    """Each cell of those columns that has a value, with its record."""
-    ids = _ids_in(table, id_column)
-    own = (table[name] for name in table.column_names if name in names)
-    columns = (cells.to_pylist() for cells in own if cells.null_count < len(cells))
-    return (pair for cells in columns for pair in zip(ids, cells, strict=True) if pair[1])
+def _filled(table: "ArrowPage", id_column: str, names: set[str]) -> Iterable[tuple[str, str]]:
+    """Yield each cell of those columns that has a value, with its record."""
+    ids = table.column(id_column)
+    for name in table.filled_among(names):
+        yield from (pair for pair in zip(ids, table.column(name), strict=True) if pair[1])
 
 
 def _awkwardness(cells: Iterable[tuple[str, str]]) -> dict[str, tuple[int, int]]:

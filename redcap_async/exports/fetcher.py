@@ -1,55 +1,80 @@
 """One batch of an export: fetched, held against the account, and mended."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import anyio
-from anyio import to_thread
 
-from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.size_limit import SizeLimit
-from redcap_async.errors import BadReplyError, RedcapError
-from redcap_async.exports.account import (
-    Account,
-    Found,
-    absent_columns,
-    incomplete,
-)
+from redcap_async.errors import BadReplyError
+from redcap_async.exports.account import Account, Found, by_record, incomplete
 from redcap_async.exports.csv_trust import CsvTrust, guarded_records
 from redcap_async.exports.form_by_form import fetch_by_form
 from redcap_async.exports.id_listing import Lister
 from redcap_async.exports.recovery import Situation, Step, next_step
 from redcap_async.exports.requests import Requests
+from redcap_async.files.pages import Page, RowPage
 from redcap_async.formats.base import Row
 from redcap_async.formats.csv import CsvParser, may_have_guarded_cells
 from redcap_async.formats.json import JsonRowParser
-from redcap_async.transport.api import Api, refuse_empty
-from redcap_async.transport.log_lines import cause_of, logger
+from redcap_async.transport.api import Api
 from redcap_async.transport.reply import Reply, parse_pieces
-from redcap_async.transport.retry import backoff
-from redcap_async.transport.verdict import Cause, Failure
+from redcap_async.transport.retry import Resend, resending
+from redcap_async.transport.verdict import NO_HISTORY, Cause, History, Verdict
+
+
+class Fetched(NamedTuple):
+    """A batch's ids, and their rows in that order."""
+
+    ids: list[str]
+    page: Page
 
 
 @dataclass(frozen=True, repr=False)
 class _Pending:
+    """Records that are to be asked for, and how."""
+
     ids: list[str]
     as_csv: bool = False
     by_form: bool = False
-    asked_before: bool = False
-    causes: tuple[Cause, ...] = ()
+    came_short: bool = False
+    """Whether they have already come up short once."""
+    history: History = NO_HISTORY
 
 
 @dataclass(frozen=True, repr=False)
 class _Arrived:
-    found: Found
+    """What one reply brought."""
+
+    found: Found = field(default_factory=dict)
+    table: Page | None = None
+    """In place of `found`, where the reply is a table of exactly the rows that were listed."""
     as_json: Sequence[str] = ()
     """Records that CSV may have altered, and that must be fetched again."""
-    table: Any = None
-    """In place of `found`, where the reply has exactly the rows that were listed."""
+
+
+@dataclass(repr=False)
+class _Batch:
+    """One batch while it is fetched."""
+
+    ids: list[str]
+    wanted: anyio.Event
+    """Is set when the reader is ready for it. Until then its replies stay bytes."""
+    to_do: list[_Pending]
+    """A stack."""
+    found: Found = field(default_factory=dict)
+    table: Page | None = None
+    """In place of `found`, if the first reply was all that was needed."""
 
 
 class Fetcher:
+    """Fetches batches until the account finds each record whole, or raises.
+
+    It carries out the steps that `recovery` chooses, and decides none itself.
+    """
+
     def __init__(
         self,
         api: Api,
@@ -57,135 +82,146 @@ class Fetcher:
         lister: Lister,
         account: Account,
         limit: SizeLimit,
-        meter: Meter,
         *,
-        as_columns: bool,
+        prefer_tables: bool,
     ) -> None:
         self._api = api
         self._requests = requests
         self._lister = lister
         self._account = account
         self._limit = limit
-        self._meter = meter
-        self._as_columns = as_columns
-        self._csv = CsvTrust(api, requests, wanted=as_columns or requests.selection.wire == "csv")
-
-    async def fetch(self, ids: list[str], turn: anyio.Event) -> tuple[list[str], Found | Any]:
-        """The batch's rows by record, or as one table."""
-        found: Found = {}
-        stack = [_Pending(ids, as_csv=self._csv.holds)]
-        while stack:
-            pending = stack.pop()
-            if len(pending.ids) > self._limit.most:
-                stack += _halves(pending)
-                continue
-            pending = replace(pending, as_csv=pending.as_csv and self._csv.holds)
-            result = await self._ask(pending, turn)
-            if not isinstance(result, Failure):
-                if result.table is not None and pending.ids is ids:
-                    return ids, result.table
-                if doubted := set(result.as_json):
-                    stack.append(_Pending([r for r in pending.ids if r in doubted]))
-                    pending = replace(pending, ids=[r for r in pending.ids if r not in doubted])
-                arrived = result.found or await self._by_record(result.table)
-                if not (owed := await self._enter(pending, arrived, found)):
-                    continue
-                causes = pending.causes if len(owed) == len(pending.ids) else ()
-                # Whatever is in doubt is settled over JSON, which cannot be cut unnoticed.
-                pending = replace(pending, ids=owed, as_csv=False, asked_before=True, causes=causes)
-                wait = backoff(self._api.channel.retry, len(causes)) if causes else 0.0
-                owed = [r for r in ids if not self._account.is_whole(r, found.get(r, ()))]
-                result = Failure(incomplete(owed), Cause.SHORT, may_have_acted=False, wait=wait)
-            stack += await self._recover(pending, result)
-        return ids, found
-
-    async def _recover(self, pending: _Pending, failure: Failure) -> list[_Pending]:
-        """What to fetch next, the first last."""
-        causes, count = (*pending.causes, failure.cause), len(pending.ids)
-        step = next_step(
-            Situation(
-                causes=causes,
-                attempts=self._api.channel.retry.attempts,
-                records=count,
-                as_csv=pending.as_csv,
-                by_form=pending.by_form,
-            )
+        self._csv = CsvTrust(
+            api, requests, wanted=prefer_tables or requests.selection.wire == "csv"
         )
-        if step is Step.STOP:
-            raise failure.error
-        wait = failure.wait if step is Step.RESEND else 0.0
-        action = {Step.RESEND: "Retrying", Step.SPLIT: "Splitting"}.get(step, "Cutting by form")
-        cause = "a short reply" if failure.cause is Cause.SHORT else cause_of(failure.error)
-        logger.warning(
-            "%s an export of %d records after %s; waiting %.1f s", action, count, cause, wait
+        self._parse_csv = self._csv_as_table if prefer_tables else self._csv_as_rows
+
+    async def fetch(self, ids: list[str], wanted: anyio.Event) -> Fetched:
+        batch = _Batch(ids, wanted, [_Pending(ids, as_csv=self._csv.holds)])
+        while batch.to_do:
+            await resending(partial(self._attempt, batch), batch.to_do.pop())
+        if batch.table is not None:
+            return Fetched(ids, batch.table)
+        return Fetched(ids, RowPage([row for r in ids for row in batch.found.get(r, ())]))
+
+    async def _attempt(self, batch: _Batch, pending: _Pending) -> Resend[_Pending] | None:
+        if len(pending.ids) > self._limit.most:
+            batch.to_do += _halves(pending)
+            return None
+        pending = replace(pending, as_csv=pending.as_csv and self._csv.holds)
+        result = await self._ask(pending, batch.wanted)
+        if isinstance(result, Verdict):
+            return self._recover(batch, pending, result)
+        found = result.found
+        if result.table is not None:
+            if pending.ids is batch.ids:
+                batch.table = result.table
+                return None
+            found = by_record(await result.table.rows(), self._requests.id_column)
+        if altered := set(result.as_json):
+            batch.to_do.append(_Pending([r for r in pending.ids if r in altered]))
+            pending = replace(pending, ids=[r for r in pending.ids if r not in altered])
+        if owed := await self._enter(pending, found, batch.found):
+            return self._recover_short(batch, pending, owed)
+        return None
+
+    def _recover_short(
+        self, batch: _Batch, pending: _Pending, owed: list[str]
+    ) -> Resend[_Pending] | None:
+        # Any record that arrives gives the others their tries anew.
+        history = pending.history if len(owed) == len(pending.ids) else NO_HISTORY
+        missing = [r for r in batch.ids if not self._account.is_whole(r, batch.found.get(r, ()))]
+        verdict = self._api.short_reply(incomplete(missing), failures=len(history.causes))
+        # They are asked for as JSON, which cannot be cut unnoticed.
+        pending = replace(pending, ids=owed, as_csv=False, came_short=True, history=history)
+        return self._recover(batch, pending, verdict)
+
+    def _recover(
+        self, batch: _Batch, pending: _Pending, verdict: Verdict
+    ) -> Resend[_Pending] | None:
+        history, count = pending.history.after(verdict), len(pending.ids)
+        situation = Situation(
+            causes=history.causes,
+            attempts=self._api.channel.retry.attempts,
+            records=count,
+            as_csv=pending.as_csv,
+            by_form=pending.by_form,
         )
-        self._meter.retried()
-        await anyio.sleep(wait)
-        pending = replace(pending, as_csv=pending.as_csv and failure.cause is not Cause.GARBLED)
-        if step is Step.RESEND:
-            return [replace(pending, causes=causes)]
-        if step is Step.BY_FORM:
-            self._limit.explained()
-            return [replace(pending, by_form=True, as_csv=False, causes=())]
-        if failure.cause is not Cause.SHORT:
-            self._limit.failed(count)
-        return _halves(pending)
+        pending = replace(pending, as_csv=pending.as_csv and verdict.cause is not Cause.GARBLED)
+        what = f"an export of {count} records"
+        match next_step(situation):
+            case Step.RESEND:
+                self._api.note_resend(f"Retrying {what}", verdict, verdict.wait)
+                return Resend(replace(pending, history=history), verdict.wait)
+            case Step.SPLIT:
+                self._api.note_resend(f"Splitting {what}", verdict, 0.0)
+                if verdict.cause is not Cause.SHORT:
+                    self._limit.failed(count)
+                batch.to_do += _halves(pending)
+            case Step.BY_FORM:
+                self._api.note_resend(f"Cutting by form {what}", verdict, 0.0)
+                self._limit.explained()
+                batch.to_do.append(replace(pending, by_form=True, as_csv=False, history=NO_HISTORY))
+            case Step.STOP:
+                raise verdict.error
+        return None
 
-    async def _ask(self, pending: _Pending, turn: anyio.Event) -> _Arrived | Failure:
-        if pending.by_form:
-            try:
-                return _Arrived(await fetch_by_form(self._api, self._requests, pending.ids[0]))
-            except RedcapError as error:
-                return Failure.of(error, 0.0, sent=True)
+    async def _ask(self, pending: _Pending, wanted: anyio.Event) -> _Arrived | Verdict:
+        if pending.by_form:  # Each of its requests has retries of its own, so a failure is final.
+            return _Arrived(await fetch_by_form(self._api, self._requests, pending.ids[0]))
 
-        async def read(reply: Reply) -> _Arrived | Failure:
+        async def read(reply: Reply) -> _Arrived | Verdict:
             if not pending.as_csv:
-                refuse_empty(reply)
+                reply.refuse_if_empty()
             pieces = await reply.pieces()
-            await turn.wait()
+            await wanted.wait()
             if not pending.as_csv:
                 return self._sorted(await parse_pieces(JsonRowParser(), pieces), pending)
             data = b"".join(pieces)
             pieces.clear()
             result = await self._read_csv(data, pending)
-            self._csv.note(in_doubt=isinstance(result, Failure) or bool(result.as_json))
+            self._csv.note(was_clean=not (isinstance(result, Verdict) or result.as_json))
             return result
 
         call = self._requests.data(pending.ids, as_csv=pending.as_csv)
-        result = await self._api.try_once(call, read, pending.causes)
-        if not isinstance(result, Failure):
+        result = await self._api.attempt(call, read, pending.history)
+        if not isinstance(result, Verdict):
             self._limit.passed(len(pending.ids))
         return result
 
-    async def _read_csv(self, data: bytes, pending: _Pending) -> _Arrived | Failure:
-        csv, all_as_json = self._csv, _Arrived({}, as_json=pending.ids)
-        if not data.endswith(b"\n") or not csv.may_be_exact(data):
-            return all_as_json
-        if self._as_columns:
-            batch = await csv.columns_of(data)
-            if batch is None or not self._account.is_exactly(pending.ids, batch):
-                return all_as_json
-            result: _Arrived | Failure = _Arrived({}, table=batch)
-        else:
-            batch = await parse_pieces(CsvParser(), [data])
-            result = self._sorted(batch, pending)
-        if isinstance(result, Failure):
-            return result
-        if may_have_guarded_cells(data):
-            found = result.found or await self._by_record(result.table)
-            result = _Arrived(found, guarded) if (guarded := guarded_records(found)) else result
-        if self._as_columns:
-            await csv.confirm(batch, without=result.as_json)
-        return result if csv.holds else all_as_json
+    async def _read_csv(self, data: bytes, pending: _Pending) -> _Arrived | Verdict:
+        if self._csv.may_be_exact(data):
+            result = await self._parse_csv(data, pending)
+            if isinstance(result, Verdict) or (result and self._csv.holds):
+                return result
+        return _Arrived(as_json=pending.ids)
 
-    def _sorted(self, rows: list[Row], pending: _Pending) -> _Arrived | Failure:
+    async def _csv_as_rows(self, data: bytes, pending: _Pending) -> _Arrived | Verdict | None:
+        result = self._sorted(await parse_pieces(CsvParser(), [data]), pending)
+        if isinstance(result, Verdict) or not may_have_guarded_cells(data):
+            return result
+        return replace(result, as_json=guarded_records(result.found))
+
+    async def _csv_as_table(self, data: bytes, pending: _Pending) -> _Arrived | Verdict | None:
+        """Return None unless the table has exactly the rows that were listed."""
+        table = await self._csv.table_of(data)
+        if table is None or not self._account.is_exactly(pending.ids, table):
+            return None
+        result = _Arrived(table=table)
+        if may_have_guarded_cells(data):
+            found = by_record(await table.rows(), self._requests.id_column)
+            if guarded := guarded_records(found):
+                result = _Arrived(found, as_json=guarded)
+        await self._csv.confirm(table, without=result.as_json)
+        return result
+
+    def _sorted(self, rows: list[Row], pending: _Pending) -> _Arrived | Verdict:
         id_column, eav = self._requests.id_column, self._requests.selection.eav
         if rows and id_column not in rows[0]:
             error = BadReplyError("The server's reply has no record id column.")
             # One column may be a notice in plain text. A table will be the same next time.
             cause = Cause.FATAL if len(rows[0]) > 1 else Cause.GARBLED
-            return Failure(error, cause, may_have_acted=False, wait=0.0)
-        found = _grouped(rows, id_column)
+            return Verdict(error, cause, may_have_acted=False)
+        found = by_record(rows, id_column)
         # Neither a CSV nor EAV rows can say that they were cut, so any sign of that costs the
         # last record.
         lacks_some = not all(map(found.get, pending.ids))
@@ -193,26 +229,18 @@ class Fetcher:
             del found[rows[-1].get(id_column, "")]
         return _Arrived(found)
 
-    async def _by_record(self, table: Any) -> Found:
-        if table is None:
-            return {}
-        from redcap_async.formats.columns import rows_of
-
-        return _grouped(await to_thread.run_sync(rows_of, table), self._requests.id_column)
-
     async def _enter(self, pending: _Pending, arrived: Found, found: Found) -> list[str]:
-        """Keep what arrived. Returns the ids that are still owed."""
+        """Keep what arrived in `found`, and return the ids that are still owed."""
         account = self._account
 
         def owed_of(ids: Sequence[str]) -> list[str]:
             return [record for record in ids if not account.is_whole(record, found[record])]
 
-        before = {
-            record: account.places(found[record]) for record in pending.ids if record in found
-        }
+        before = {r: account.places(found[r]) for r in pending.ids if r in found}
         found |= {record: arrived.get(record, []) for record in pending.ids}
-        if not (owed := owed_of(pending.ids)) or not pending.asked_before:
+        if not (owed := owed_of(pending.ids)) or not pending.came_short:
             return owed
+        # They have come short twice, so the list may be what is wrong.
         earlier = {record: account.expected(record) for record in owed}
         now = await self._lister.again(owed, earlier)
         for record in owed:
@@ -224,19 +252,8 @@ class Fetcher:
             account.accept(record, [])
         for record in owed:
             if (rows := found[record]) and account.places(rows) == before.get(record):
-                self._accept_if_usual(record, rows, alone=len(pending.ids) == 1)
+                account.accept_if_usual(record, rows, came_alone=len(pending.ids) == 1)
         return owed_of(owed)
-
-    def _accept_if_usual(self, record: str, rows: list[Row], *, alone: bool) -> None:
-        """The same rows came twice. Size explains that, unless the record was asked for alone."""
-        account = self._account
-        if account.has_doubles(rows):
-            return
-        if account.needs_every_row and not absent_columns(self._requests, rows[0]):
-            return
-        account.leaves_out_rows |= alone
-        if account.leaves_out_rows:
-            account.accept(record, rows)
 
     async def _with_nothing_to_send(self, ids: list[str]) -> list[str]:
         """In EAV, a record with no value in the chosen fields may have no row at all."""
@@ -264,15 +281,7 @@ class Fetcher:
 
 
 def _halves(pending: _Pending) -> list[_Pending]:
-    """The second first, for a stack."""
+    """Return the second half first, for a stack."""
     half = (len(pending.ids) + 1) // 2
-    return [
-        replace(pending, ids=ids, causes=()) for ids in (pending.ids[half:], pending.ids[:half])
-    ]
-
-
-def _grouped(rows: list[Row], id_column: str) -> Found:
-    found: Found = {}
-    for row in rows:
-        found.setdefault(row.get(id_column, ""), []).append(row)
-    return found
+    parts = pending.ids[half:], pending.ids[:half]
+    return [replace(pending, ids=ids, history=NO_HISTORY) for ids in parts]

@@ -12,6 +12,11 @@ _FEWEST_CELLS_SHARED = 60_000
 
 
 class Cutter:
+    """Cuts an id list into batches, in order, and owns the limit on their size.
+
+    Every id is in exactly one batch.
+    """
+
     def __init__(
         self,
         listing: Mapping[str, Sized],

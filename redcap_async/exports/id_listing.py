@@ -6,11 +6,11 @@ from contextlib import aclosing
 from itertools import groupby
 from typing import Any
 
-from redcap_async.errors import RequestTimeoutError, TooLargeError
+from redcap_async.errors import RequestTimeoutError, TooLargeError, reworded
 from redcap_async.exports.requests import Requests
 from redcap_async.formats.base import Row
 from redcap_async.formats.json import JsonRowParser
-from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT
+from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT, record_key
 from redcap_async.transport.api import Api
 
 # What tells a record's rows apart: event, repeating instrument and instance.
@@ -44,13 +44,18 @@ def _add_bare_ids(listing: Listing, rows: list[Row], id_field: str, *, labels: b
 
 
 class Lister:
+    """Lists the records that one selection has, each with the places of its rows.
+
+    A record that a short list lacks is believed gone only if another list agrees.
+    """
+
     def __init__(self, api: Api, requests: Requests) -> None:
         self.columns: set[str] = set()
         """Those that the lists have had: the id, and any event and repeat columns."""
         self._api = api
         self._requests = requests
         wanted = requests.selection.records
-        self._wanted = None if wanted is None else {record.lower() for record in wanted}
+        self._wanted = None if wanted is None else set(map(record_key, wanted))
         self._later: Listing | None = None
 
     async def first(self) -> Listing:
@@ -60,8 +65,8 @@ class Lister:
         if wanted is None or selection.dates or len(wanted) > self._requests.most_ids:
             return await self.of(None)
         listing = await self.of(wanted)
-        listed = {record.lower() for record in listing}
-        unlisted = [record for record in wanted if record.lower() not in listed]
+        listed = set(map(record_key, listing))
+        unlisted = [record for record in wanted if record_key(record) not in listed]
         # Most likely there are no such records, but the server may have dropped them.
         if listing and unlisted and "" not in listing:
             again = await self.of(unlisted)
@@ -72,10 +77,10 @@ class Lister:
     def wanted(self, listing: Listing) -> Listing:
         if self._wanted is None:
             return listing
-        return {record: rows for record, rows in listing.items() if record.lower() in self._wanted}
+        return {r: rows for r, rows in listing.items() if record_key(r) in self._wanted}
 
     async def again(self, ids: Sequence[str], earlier: Listing) -> Listing:
-        """The rows that these records have now."""
+        """Return the rows that these records have now."""
         now = await self.of(ids)
         if all(covers(now.get(record, ()), earlier[record]) for record in ids):
             return now
@@ -105,10 +110,10 @@ class Lister:
                             shared.setdefault(places, places) if len(places) < 32 else places
                         )
         except (TooLargeError, RequestTimeoutError) as error:
-            error.args = (
+            message = (
                 f"{error} Even the list of record ids is too much for this server. Export in "
                 f"parts, with records= (up to {self._requests.most_ids} ids a call), events= or "
-                "date_begin= and date_end=, or have PHP's memory and time limits raised.",
+                "date_begin= and date_end=, or have PHP's memory and time limits raised."
             )
-            raise
+            raise reworded(error, message) from None
         return listing

@@ -1,4 +1,4 @@
-"""What an export does after a failure. One pure function.
+"""What an export does after a failure. Pure functions.
 
 Every step makes progress. RESEND uses up one of a batch's tries, SPLIT makes smaller batches, and
 BY_FORM is taken once. A batch starts its tries again only when a record of it has arrived. So n
@@ -16,6 +16,8 @@ _PERHAPS_SIZE = (Cause.CRASH, Cause.GARBLED, Cause.RESET)
 
 
 class Step(Enum):
+    """What to do with a batch whose attempt has failed."""
+
     RESEND = auto()
     SPLIT = auto()
     BY_FORM = auto()
@@ -25,6 +27,8 @@ class Step(Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
+    """All that the decision rests on."""
+
     causes: tuple[Cause, ...]
     """Of each try of this batch, the latest last."""
     attempts: int
@@ -54,3 +58,12 @@ def next_step(now: Situation) -> Step:
     if now.records > 1:
         return Step.SPLIT if cause in (*_SIZE, *_PERHAPS_SIZE) else Step.STOP
     return Step.BY_FORM if cause in (*_SIZE, Cause.CRASH, Cause.GARBLED) else Step.STOP
+
+
+def next_small_step(causes: tuple[Cause, ...], attempts: int) -> Step:
+    """Decide for a small read. SPLIT hands it over to a batched export, which has more cures."""
+    cause, is_spent = causes[-1], len(causes) >= attempts
+    if cause is Cause.FATAL or (is_spent and cause is Cause.OUTAGE):
+        return Step.STOP
+    may_be_luck = cause is Cause.OUTAGE or cause in _PERHAPS_SIZE
+    return Step.RESEND if may_be_luck and not is_spent else Step.SPLIT

@@ -18,6 +18,11 @@ Part = tuple[list[str], list[str]]
 
 
 class Requests:
+    """Makes every call of one export, so that all ask for the same selection.
+
+    Making it checks the selection's names against the dictionary.
+    """
+
     def __init__(self, selection: Selection, dictionary: Dictionary) -> None:
         self.selection = selection
         self.dictionary = dictionary

@@ -47,6 +47,8 @@ class ExportOptions(TypedDict, total=False):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Selection:
+    """The keywords of one export, checked. A list that is None means all."""
+
     records: list[str] | None
     fields: list[str] | None
     forms: list[str] | None

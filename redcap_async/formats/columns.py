@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 from redcap_async.extras import needs_extra
 from redcap_async.formats.base import Row
@@ -12,9 +12,9 @@ with needs_extra("tables"):
     import pyarrow.compute as pc
     from pyarrow import csv
 
-# A pyarrow.Table of strings, and one of its columns.
-Table = Any
-Cells = Any
+# A table of strings, and one of its columns.
+Table: TypeAlias = pa.Table
+Cells: TypeAlias = pa.Array | pa.ChunkedArray
 
 _BLANK, _NULL = pa.scalar(""), pa.scalar(None, pa.string())
 _QUOTE = pa.scalar('"')
@@ -31,6 +31,7 @@ class CsvReader:
     """Reads pieces of CSV that have no header. Its options cost much to make for a wide table."""
 
     def __init__(self, names: Sequence[str], delimiter: str, only: Sequence[str] = ()) -> None:
+        self.names = list(names)
         self._read = csv.ReadOptions(column_names=names, use_threads=False)
         self._parse = csv.ParseOptions(delimiter=delimiter)
         self._convert = csv.ConvertOptions(

@@ -13,3 +13,9 @@ KEY_LABELS = {
     DAG: "Data Access Group",
     SURVEY_ID: "Survey Identifier",
 }
+
+
+def record_key(record: str) -> str:
+    """Return what identifies a record, since REDCap matches ids without regard to case."""
+    key = record.lower()
+    return record if key == record else key  # Memory then holds one string, and not two.

@@ -21,6 +21,8 @@ _NO_SUCH_DATE = "The cell is formatted as a date, and no such date exists. Corre
 
 
 class _Format(NamedTuple):
+    """A number format, as the tokens of each of its sections."""
+
     sections: list[list[str]]
     is_date: bool
     is_duration: bool

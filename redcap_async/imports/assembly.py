@@ -1,173 +1,185 @@
-"""Before an import runs: its design, its place among other writes, and its checkpoint."""
+"""Putting a job together. This is the only file in which an option chooses a part."""
 
-import hashlib
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from anyio import to_thread
 
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.design import Design
-from redcap_async.errors import (
-    ImportIncompleteError,
-    InputError,
-    PermissionDeniedError,
-    RedcapError,
-)
 from redcap_async.files.readers.source import Source
-from redcap_async.imports.comparing.comparison import Comparison
-from redcap_async.imports.comparing.read_back import ReadBack
-from redcap_async.imports.ledger import by_row
+from redcap_async.formats.key_columns import record_key
+from redcap_async.imports.comparing.comparison import Comparison, Groups
+from redcap_async.imports.comparing.only_changed import OnlyChanged
+from redcap_async.imports.comparing.preview import Preview, PreviewOfNewRecords
+from redcap_async.imports.comparing.read_back import NoteInstances, ReadBack
+from redcap_async.imports.entries import Batch
+from redcap_async.imports.ledger import Ledger, OnInvalid, Witness
+from redcap_async.imports.loop import Reader, Stage
 from redcap_async.imports.options import ImportOptions
+from redcap_async.imports.progress import ShowProgress
 from redcap_async.imports.reading.intake import Intake
+from redcap_async.imports.reading.padded_ids import check_padded_ids
+from redcap_async.imports.reading.readers import OnePass, Surveyed, SurveyOnly
 from redcap_async.imports.resuming.checkpoint import Checkpoint
-from redcap_async.imports.run import Import, OldDesignError
-from redcap_async.imports.sending.merged import is_small
-from redcap_async.reports import ImportReport, ProgressCallback
-from redcap_async.session.design_memory import Recall
-from redcap_async.session.design_reading import read_design, with_labels
-from redcap_async.session.write_order import Writer
-from redcap_async.transport.api import Api, is_refusal
+from redcap_async.imports.resuming.notes import NoteProgress, RecogniseRows, identity_of
+from redcap_async.imports.resuming.readers import ResumedPass, ResumedSurvey
+from redcap_async.imports.run import Job
+from redcap_async.imports.sending.batcher import Batcher
+from redcap_async.imports.sending.blame import Blame
+from redcap_async.imports.sending.design_watch import DesignWatch
+from redcap_async.imports.sending.dispatch import Dispatcher
+from redcap_async.imports.sending.numbering import AutoIds, BackgroundAutoIds, Numbering
+from redcap_async.imports.sending.post import Alone, Merged, Post
+from redcap_async.imports.sending.sender import Sender
+from redcap_async.session.api import SessionApi
+from redcap_async.session.write_order import WritePlace
 from redcap_async.transport.spooling import spool
 
 
-async def validate(api: Api, source: Source, options: ImportOptions) -> ImportReport:
-    design = await design_for(Recall(api), source, options)
-    if not design.dictionary:  # an empty list of problems would pass for a valid source
-        raise PermissionDeniedError(
-            "This token cannot read the data dictionary, so nothing can be validated. "
-            "Ask for the API Export right.",
-            status=403,
-        )
-    intake = Intake(api, source, design, options)
-    if source.rereadable:
-        await intake.survey(lambda records: None)
-    else:
-        async for _ in intake.chunks():
-            pass
-    intake.warn_of_doubts()
-    rejected = by_row(intake.take_rejections())
-    return ImportReport(rejected=rejected, ignored_columns=list(intake.normaliser.ignored))
+class Assembly:
+    """Holds what one call was asked for, and makes its parts. They do not look at these choices."""
 
+    def __init__(
+        self, api: SessionApi, source: Source, design: Design, options: ImportOptions, meter: Meter
+    ) -> None:
+        self._api = api
+        self._source = source
+        self._design = design
+        self._options = options
+        self._meter = meter
+        # Under auto-numbering the source's ids only group its rows, and name no stored record.
+        self._names_records = not options.auto_number
 
-async def run_import(
-    api: Api,
-    source: Source,
-    options: ImportOptions,
-    path: Path | None,
-    progress: ProgressCallback | None,
-) -> ImportReport:
-    small = is_small(source, options)
-    is_risky = (
-        options.auto_number or options.labels or options.only_changed or options.read_back or path
-    )
-    meter = Meter(progress)
-    # Later writes wait for a list's design, so that must not queue behind bulk work.
-    recall = Recall(
-        meter.watch(api, bulk=source.listed is None), may_remember=small and not is_risky
-    )
-    api = meter.watch(api, bulk=not small)
+    def validation(self) -> tuple[Intake, Reader, Stage, Ledger]:
+        intake, ledger = Intake(self._source, self._design, self._options), Ledger(OnInvalid.LIST)
+        reader: Reader = OnePass(intake, ledger)
+        if self._source.rereadable:
+            reader = self._surveyed(SurveyOnly, intake, ledger)
+        return intake, reader, _Discard(), ledger
 
-    async def attempt(design: Design, *, is_fresh: bool) -> ImportReport:
-        intake = Intake(api, source, design, options)
-        with ExitStack() as stack:
-            checkpoint = None
-            if path:
-                checkpoint = stack.enter_context(
-                    closing(Checkpoint(path, _identity(api, design, options)))
-                )
-                await _open(checkpoint, intake, design, options)
-            read_back = None
-            if options.read_back:
-                read_back = ReadBack(Comparison(api, design, options), stack.enter_context(spool()))
-            run = Import(
-                api,
-                design,
-                intake,
-                options,
-                meter,
-                checkpoint,
-                writer,
-                small=small,
-                read_back=read_back,
-            )
-            return await run.run(is_fresh=is_fresh)
+    def preview(self) -> tuple[Intake, Reader, Preview, Ledger]:
+        comparison, groups = self._comparison(), Groups(self._options.batch_size)
+        intake, ledger = Intake(self._source, self._design, self._options), Ledger(OnInvalid.LIST)
+        reader: Reader = OnePass(intake, ledger)
+        if self._source.rereadable:
+            reader = self._surveyed(Surveyed, intake, ledger)
+        kind = Preview if self._names_records else PreviewOfNewRecords
+        return intake, reader, kind(comparison, groups, ledger, self._meter), ledger
 
-    with closing(Writer(api, holds_up=source.listed is not None, may_repeat=small)) as writer:
-        design = await design_for(recall, source, options)
-        writer.belongs_to(design.project_id)
-        if options.auto_number:
-            check_auto_numbering(design)
-        try:
-            return await attempt(design, is_fresh=recall.is_fresh)
-        except OldDesignError:
-            fresh = await design_for(recall.afresh(), source, options)
-        except ImportIncompleteError as error:
-            if recall.is_fresh or not _is_plain_refusal(error):
-                raise
-            fresh = design
-            with suppress(RedcapError):  # the refusal stands on its own then
-                fresh = await design_for(recall.afresh(), source, options)
-            if fresh.checks_like(design):
-                raise
-        return await attempt(fresh, is_fresh=True)
+    async def import_job(
+        self,
+        place: WritePlace,
+        path: Path | None,
+        stack: ExitStack,
+        *,
+        is_small: bool,
+        design_is_fresh: bool,
+    ) -> Job:
+        """`path` is the checkpoint's. The job's files stay open until `stack` closes."""
+        api, source, design, options = self._api, self._source, self._design, self._options
+        ledger = Ledger(OnInvalid.SKIP if options.skip_invalid else OnInvalid.STOP)
+        numbering = self._numbering(ledger)
+        ledger.witnesses.append(numbering)
 
+        checkpoint = recogniser = None
+        if path:
+            checkpoint = Checkpoint(path, identity_of(api, design, options))
+            await to_thread.run_sync(stack.enter_context(closing(checkpoint)).open)
+            recogniser = RecogniseRows(checkpoint)
+            await recogniser.verify(source, design, options)
+            ledger.witnesses.append(NoteProgress(checkpoint))
+        intake = Intake(source, design, options, recogniser)
 
-def _is_plain_refusal(error: ImportIncompleteError) -> bool:
-    """Whether the server said no, and nothing was saved."""
-    report, cause = error.report, error.__cause__
-    has_acted = report.ids or report.submitted or report.partial or report.unknown
-    return not has_acted and isinstance(cause, RedcapError) and is_refusal(cause)
+        reader: Reader = OnePass(intake, ledger)
+        wants_survey = options.validate or checkpoint or source.is_workbook or is_small
+        is_surveyed = source.rereadable and bool(wants_survey)
+        if is_surveyed:
+            reader = self._surveyed(Surveyed, intake, ledger, design_is_fresh=design_is_fresh)
+        if checkpoint and checkpoint.has_history:
+            reader = (ResumedSurvey if is_surveyed else ResumedPass)(reader, checkpoint, ledger)
 
+        if source.listed is not None:
+            place.announce(map(record_key, intake.listed_ids()) if self._names_records else ())
+        elif is_surveyed and self._names_records:
+            ledger.witnesses.append(_Announce(place))
 
-async def _open(
-    checkpoint: Checkpoint, intake: Intake, design: Design, options: ImportOptions
-) -> None:
-    await to_thread.run_sync(checkpoint.open)
-    if old := checkpoint.version_1:
-        old.dictionary = design.dictionary
-        if intake.source.rereadable:
-            id_column = "record" if options.eav else intake.normaliser.id_field or None
-            await to_thread.run_sync(old.verify, intake.source.original, id_column)
-        intake.version_1 = old
-
-
-async def design_for(recall: Recall, source: Source, options: ImportOptions) -> Design:
-    compares = options.only_changed or options.read_back or options.auto_number
-    in_full = options.validate or options.skip_invalid or source.is_xml or compares
-    design = await read_design(recall, in_full=in_full)
-    if options.labels and not design.dictionary:
-        raise InputError(
-            'raw_or_label="label" needs the API Export right, to read what the labels stand for. '
-            "Ask for that right, or import codes."
-        )
-    return await with_labels(recall.api, design) if options.labels else design
-
-
-def check_auto_numbering(design: Design) -> None:
-    if design.auto_numbering is None:
-        raise InputError(
-            "force_auto_number needs the API Export right, to check that the project has "
-            "auto-numbering on. Where it is off, REDCap overwrites the records with these ids."
-        )
-    if not design.auto_numbering:
-        raise InputError(
-            "The project has auto-numbering off, so REDCap would ignore force_auto_number and "
-            "overwrite the records with these ids. Turn it on in Project Setup, or give real ids."
+        post: Post = Alone(api, ledger)
+        if is_small and design.dictionary and self._names_records and not checkpoint:
+            post = Merged(api, ledger, place)
+        compares = options.only_changed and self._names_records
+        workers = api.channel.slots.limit if self._names_records else 1
+        # Batches can share out the rows evenly only if all of them will be sent.
+        batcher = Batcher(options.batch_size, ledger, share_among=None if compares else workers)
+        blame = Blame(DesignWatch(api, design), ledger)
+        dispatcher = Dispatcher(
+            batcher,
+            Sender(api, post, numbering, blame, ledger, batcher.limit),
+            numbering,
+            ledger,
+            place,
+            workers=workers,
+            rows_are_announced=self._names_records and (is_surveyed or source.listed is not None),
         )
 
+        stage: Stage = dispatcher
+        if compares:
+            groups = Groups(options.batch_size)
+            stage = OnlyChanged(stage, self._comparison(), groups, ledger, place)
+        read_back = None
+        if options.read_back:
+            read_back = ReadBack(self._comparison(), ledger, stack.enter_context(spool()))
+            ledger.witnesses.append(read_back)
+            if self._names_records:
+                stage = NoteInstances(stage, read_back)
+        ledger.witnesses.append(ShowProgress(self._meter, ledger))
 
-def _identity(api: Api, design: Design, options: ImportOptions) -> dict[str, Any]:
-    # A token is 128 random bits, so its hash gives nothing away.
-    project = design.project_id or hashlib.sha256(str(api.token).encode()).hexdigest()[:16]
-    return {
-        "server": str(api.channel.url),
-        "project": project,
-        "overwrite": options.overwrite,
-        "force_auto_number": options.auto_number,
-        "record_type": "eav" if options.eav else "flat",
-        "date_format": options.date_format,
-        "background_process": options.background,
-        "validate": options.validate,
-    }
+        return Job(
+            intake=intake,
+            reader=reader,
+            stage=stage,
+            ledger=ledger,
+            flights=dispatcher.tasks,
+            numbering=numbering,
+            read_back=read_back,
+            is_background=options.background,
+            is_resumable=checkpoint is not None,
+        )
+
+    def _numbering(self, ledger: Ledger) -> Numbering:
+        if self._names_records:
+            return Numbering(self._options, ledger)
+        if self._options.background:
+            return BackgroundAutoIds(self._options, ledger)
+        return AutoIds(self._api, self._design, self._options, ledger)
+
+    def _surveyed(
+        self, kind: type[Surveyed], intake: Intake, ledger: Ledger, *, design_is_fresh: bool = True
+    ) -> Reader:
+        check = partial(check_padded_ids, self._api, self._design) if self._names_records else None
+        return kind(intake, ledger, check_ids=check, design_is_fresh=design_is_fresh)
+
+    def _comparison(self) -> Comparison:
+        return Comparison(self._api, self._design, self._options)
+
+
+class _Discard:
+    """A last stage for a job that only checks."""
+
+    async def feed(self, entries: Batch) -> None:
+        pass
+
+    async def flush(self) -> None:
+        pass
+
+
+class _Announce(Witness):
+    """Tells the write order of each row as it is checked."""
+
+    def __init__(self, place: WritePlace) -> None:
+        self._place = place
+
+    def entered(self, records: Sequence[str]) -> None:
+        self._place.announce(map(record_key, records))

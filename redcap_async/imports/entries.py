@@ -1,64 +1,57 @@
-"""Checked rows, encoded for the wire."""
+"""Checked rows on their way to the server."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress, groupby, repeat
+from itertools import compress, groupby
 from operator import attrgetter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import orjson
 
 from redcap_async.formats.base import Row
-from redcap_async.formats.key_columns import INSTANCE, ROW_KEYS
-from redcap_async.imports.sending.batcher import Batch, Entry, positions_of
-from redcap_async.values.chunk import Chunk, RowChunk
+from redcap_async.formats.key_columns import INSTANCE, ROW_KEYS, record_key
 from redcap_async.values.normalise import EAV_KEYS
 
 if TYPE_CHECKING:
-    from redcap_async.imports.reading.arrow_block import Block
+    from redcap_async.formats.columns import Table
+
+
+@dataclass(slots=True, repr=False)
+class Entry:
+    """One row of an import. Its cells are in its block."""
+
+    position: int
+    """Its place among the source's rows, from 0. The ledger and a checkpoint know it by this."""
+    number: int
+    """What the user calls it: the line of a file, or the row of a sheet."""
+    record: str
+    """The id as the source spells it."""
+    key: str
+    """The id as `record_key` gives it."""
+    block: "Block"
+    index: int
+    """Its place in the block."""
+    size: int
+    """In bytes, as JSON."""
+    cells: int
+    new_instance: bool
+    hashes: bytes = b""
+    """How a checkpoint recognises it, if there is one."""
+
+
+Batch = list[Entry]
 
 
 @dataclass(frozen=True)
-class Encoder:
+class Wire:
+    """How a checked row is laid out in a request. It is the same for all rows of an import."""
+
     id_field: str
     eav: bool
     overwrite: bool
     ignored: Collection[str]
 
-    def entries(self, start: int, chunk: Chunk) -> Batch:
-        """`start` is the position of the chunk's first row."""
-        positions = range(start, start + len(chunk.numbers))
-        if isinstance(chunk, RowChunk):
-            return list(map(self.entry, positions, chunk.numbers, chunk.rows))
-        from redcap_async.imports.reading.arrow_block import Block
-
-        block = Block(start, chunk, self.id_field, self.ignored, overwrite=self.overwrite)
-        ids, new = chunk.cells(self.id_field), (i.lower() == "new" for i in chunk.cells(INSTANCE))
-        return list(
-            map(Entry, positions, chunk.numbers, ids, repeat(block), *block.measures(), new)
-        )
-
-    def as_json(self, batch: Batch) -> list[bytes]:
-        if not batch or isinstance(batch[0].data, bytes):
-            return [entry.data for entry in batch if isinstance(entry.data, bytes)]
-        return list(map(orjson.dumps, self.rows(batch)))
-
-    def as_csv(self, batch: Batch) -> bytes | None:
-        """None for rows, and wherever CSV might not say exactly what JSON does."""
-        if isinstance(batch[0].data, bytes):
-            return None
-        from redcap_async.imports.reading.arrow_block import exact_csv
-
-        return exact_csv(_by_block(batch), overwrite=self.overwrite)
-
-    def entry(self, position: int, number: int, row: Row) -> Entry:
-        cells = self._to_send(row)
-        # Copied, because orjson's result keeps its whole oversized buffer.
-        data = bytes(memoryview(orjson.dumps(cells)))
-        record, new = row.get(self.id_field, ""), row.get(INSTANCE, "").lower() == "new"
-        return Entry(position, number, record, data, len(data) + 1, len(cells), new)
-
-    def _to_send(self, row: Row) -> Row:
+    def to_send(self, row: Row) -> Row:
         if self.eav:
             return self._as_eav(row)
         # Blanks are near half of the bytes, and REDCap ignores them unless overwriting.
@@ -70,33 +63,121 @@ class Encoder:
             cells.pop(name, None)
         return cells
 
+    def flat(self, data: bytes) -> Row:
+        """Turn a row's JSON back into a flat row."""
+        cells: Row = orjson.loads(data)
+        if not self.eav:
+            return cells
+        name, value = cells.pop("field_name"), cells.pop("value")
+        return {self.id_field: cells.pop("record"), **cells, name: value}
+
     def renamed(self, data: bytes, record: str) -> bytes:
+        """Give a row's JSON another id."""
         cells = orjson.loads(data)
         cells["record" if self.eav else self.id_field] = record
         if self.eav and cells["field_name"] == self.id_field:
             cells["value"] = record
         return orjson.dumps(cells)
 
-    def rows(self, batch: Batch) -> Iterator[Row]:
-        """What is sent of each entry, as a flat row."""
-        if batch and not isinstance(batch[0].data, bytes):
-            runs = _by_block(batch)
-            yield from (self._to_send(row) for block, places in runs for row in block.rows(places))
-            return
-        for cells in map(orjson.loads, self.as_json(batch)):
-            if self.eav:
-                name, value = cells.pop("field_name"), cells.pop("value")
-                cells = {self.id_field: cells.pop("record"), **cells, name: value}
-            yield cells
-
     def _as_eav(self, row: Row) -> Row:
         keys = {key: row[key] for key in EAV_KEYS[1:] if key in row}
         name = next(reversed(row))
-        name = self.id_field if name in ROW_KEYS else name
+        if name in ROW_KEYS:  # The row has no value, so it only makes the record exist.
+            name = self.id_field
         return {"record": row[self.id_field], **keys, "field_name": name, "value": row[name]}
 
 
-def _by_block(batch: Batch) -> list[tuple["Block", list[int]]]:
-    """Each run of rows from one block, with their positions."""
-    runs = groupby(batch, attrgetter("data"))
-    return [(block, positions_of(run)) for block, run in runs]
+class Block(Protocol):
+    """Holds the cells of some entries, as JSON or as Arrow columns. It never changes."""
+
+    @property
+    def wire(self) -> Wire: ...
+
+    @property
+    def is_encoded(self) -> bool:
+        """Whether `json` is a mere look-up, and so needs no worker thread."""
+
+    def rows(self, indexes: Sequence[int]) -> Iterable[Row]:
+        """Return what is sent of each, as a flat row."""
+
+    def json(self, indexes: Sequence[int]) -> Iterable[bytes]: ...
+
+    def table(self, indexes: Sequence[int]) -> "Table | None":
+        """Return them as columns, if they are held so and no row lacks a cell."""
+
+
+class JsonBlock:
+    """Rows as the JSON in which they are sent, which is several times smaller than dicts."""
+
+    is_encoded = True
+
+    def __init__(self, wire: Wire) -> None:
+        self.wire = wire
+        self._data: list[bytes] = []
+
+    def add(self, position: int, number: int, row: Row) -> Entry:
+        """Encode one more row. A block is filled before any of its entries is used."""
+        cells = self.wire.to_send(row)
+        # It is copied because orjson's result keeps its whole oversized buffer.
+        data = bytes(memoryview(orjson.dumps(cells)))
+        record, instance = row.get(self.wire.id_field, ""), row.get(INSTANCE, "")
+        return self.add_json(position, number, record, data, len(cells), is_new(instance))
+
+    def add_json(
+        self, position: int, number: int, record: str, data: bytes, cells: int, new_instance: bool
+    ) -> Entry:
+        self._data.append(data)
+        return Entry(
+            position,
+            number,
+            record,
+            record_key(record),
+            self,
+            index=len(self._data) - 1,
+            size=len(data) + 1,
+            cells=cells,
+            new_instance=new_instance,
+        )
+
+    def rows(self, indexes: Sequence[int]) -> Iterable[Row]:
+        return map(self.wire.flat, self.json(indexes))
+
+    def json(self, indexes: Sequence[int]) -> Iterable[bytes]:
+        return map(self._data.__getitem__, indexes)
+
+    def table(self, indexes: Sequence[int]) -> None:
+        return None
+
+
+def is_new(instance: str) -> bool:
+    """Whether an instance cell asks REDCap to add an instance."""
+    return instance.lower() == "new"
+
+
+def rows_of(batch: Batch) -> list[Row]:
+    return [row for block, indexes in by_block(batch) for row in block.rows(indexes)]
+
+
+def json_of(batch: Batch) -> list[bytes]:
+    return [data for block, indexes in by_block(batch) for data in block.json(indexes)]
+
+
+def by_block(batch: Batch) -> Iterator[tuple[Block, list[int]]]:
+    """Yield each run of entries from one block, as that block and their places in it."""
+    for block, run in groupby(batch, attrgetter("block")):
+        yield block, [entry.index for entry in run]
+
+
+def by_record(batch: Batch) -> dict[str, Batch]:
+    records: dict[str, Batch] = {}
+    for entry in batch:
+        records.setdefault(entry.key, []).append(entry)
+    return records
+
+
+def size_of(batch: Batch) -> int:
+    return sum(entry.size for entry in batch)
+
+
+def positions_of(entries: Iterable[Entry]) -> list[int]:
+    return [entry.position for entry in entries]

@@ -17,6 +17,8 @@ NaValues = str | float | Iterable[str | float]
 
 @dataclass(frozen=True, kw_only=True)
 class ImportOptions(ReadingOptions):
+    """The keywords of one call, checked. `Assembly` turns them into parts."""
+
     auto_number: bool = False
     background: bool = False
     skip_invalid: bool = False
@@ -32,6 +34,11 @@ class ImportOptions(ReadingOptions):
                 "A background import never says when it has saved, so it cannot be read back. "
                 "Leave out read_back or background_process."
             )
+
+    @property
+    def compares(self) -> bool:
+        """Whether rows may be held against what is stored, which needs a whole and fresh design."""
+        return self.only_changed or self.read_back or self.auto_number
 
 
 def options_of(

@@ -1,12 +1,86 @@
-"""The message of an import that did not finish."""
+"""How an import ended: its report, and the message if it did not finish."""
 
-from redcap_async.errors import ApiError, RedcapError, some
-from redcap_async.reports import ImportReport, Rejection
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from redcap_async.errors import ApiError, ImportIncompleteError, RedcapError, some
+from redcap_async.formats.key_columns import record_key
+from redcap_async.imports.ledger import InvalidDataError, Ledger, State
+from redcap_async.imports.reading.intake import SourceChangedError
+from redcap_async.reports import Change, ImportReport, Rejection
+from redcap_async.transport import telemetry
 
 _SHOWN_REJECTIONS = 5
 
 
-def summary(
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Ending:
+    """What a report needs beside the ledger."""
+
+    candidates: dict[str, list[str]]
+    mismatched: list[Change]
+    ignored_columns: list[str]
+    is_background: bool
+    is_resumable: bool
+
+
+def report_or_raise(ledger: Ledger, ending: Ending) -> ImportReport:
+    """Return the report only if the ledger balances."""
+    failure = ledger.failure
+    if failure and not _needs_a_report(ledger):
+        raise failure
+    report = _report(ledger, ending)
+    telemetry.count_records("import", report.count, ledger.rows)
+    if not failure and not ending.mismatched and ledger.balances:
+        return report
+    cause = None if isinstance(failure, InvalidDataError) else failure
+    message = _summary(
+        report,
+        cause or ledger.why_unknown,
+        resumable=ending.is_resumable,
+        would_double=ledger.would_double,
+    )
+    raise ImportIncompleteError(message, report=report) from cause
+
+
+def by_row(rejections: Iterable[Rejection]) -> list[Rejection]:
+    return sorted(rejections, key=lambda rejection: rejection.row or 0)
+
+
+def _needs_a_report(ledger: Ledger) -> bool:
+    """Where nothing has happened to any row, the failure says it all. Ctrl-C is never wrapped."""
+    if not isinstance(ledger.failure, Exception):
+        return False
+    if isinstance(ledger.failure, SourceChangedError) or ledger.has_sent or ledger.rejections:
+        return True
+    return ledger.has_any(State.SAVED) or ledger.has_any(State.UNKNOWN)
+
+
+def _report(ledger: Ledger, ending: Ending) -> ImportReport:
+    outcomes = ledger.outcomes()
+    done = list(dict.fromkeys(ledger.new_id(record) or record for record in outcomes.saved))
+    auto_ids = dict(ledger.new_ids)
+    if auto_ids:  # Every spelling of a record's id is listed.
+        begun = (*outcomes.saved, *outcomes.partial, *outcomes.unknown)
+        auto_ids |= {record: new for record in begun if (new := ledger.new_id(record))}
+    is_about_data = isinstance(ledger.failure, InvalidDataError) or type(ledger.failure) is ApiError
+    return ImportReport(
+        ids=[] if ending.is_background else done,
+        submitted=done if ending.is_background else [],
+        auto_ids=auto_ids,
+        rejected=by_row(ledger.rejections),
+        unknown=outcomes.unknown,
+        partial=outcomes.partial,
+        unchanged=outcomes.unchanged,
+        ignored_columns=ending.ignored_columns,
+        candidates=ending.candidates,
+        mismatched=ending.mismatched,
+        _was_finished=ledger.has_any(State.SAVED) and not ledger.has_sent,
+        _skipping_helps=is_about_data and ledger.has_sound_rows_left,
+    )
+
+
+def _summary(
     report: ImportReport, cause: BaseException | None, *, resumable: bool, would_double: bool
 ) -> str:
     counts = {
@@ -14,7 +88,7 @@ def summary(
         "submitted": len(report.submitted),
         "partly saved": len(report.partial),
         "unknown": len(report.unknown),
-        "rejected": len({rejection.record.lower() for rejection in report.rejected}),
+        "rejected": len({record_key(rejection.record) for rejection in report.rejected}),
     }
     others = "".join(f", {count} {name}" for name, count in counts.items() if count)
     lines = [f"The import is incomplete: {report.count} records saved{others}."]

@@ -10,15 +10,17 @@ from urllib.parse import quote, urlencode
 import orjson
 
 from redcap_async.arguments import name_of
-from redcap_async.errors import AuthenticationError, BadReplyError, InputError, RedcapError
+from redcap_async.errors import AuthenticationError, BadReplyError, InputError
 from redcap_async.openclinica import failures
 from redcap_async.openclinica.tokens import Tokens
 from redcap_async.transport.body import Body
-from redcap_async.transport.channel import Channel, Reader
-from redcap_async.transport.judging import scrub
+from redcap_async.transport.channel import Channel, Read
+from redcap_async.transport.gate import Claim
+from redcap_async.transport.judging import without_secret
 from redcap_async.transport.log_lines import logger
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
+from redcap_async.transport.verdict import Verdict
 
 T = TypeVar("T")
 
@@ -44,16 +46,16 @@ class Api:
     channel: Channel
     tokens: Tokens
 
-    async def send(self, call: Call, read: Reader[T]) -> T:
-        token = await self.tokens.get()
+    async def send(self, call: Call, read: Read[T]) -> T:
+        token, claim = await self.tokens.get(), Claim(call.label, call.bulk)
         try:
-            return await self.channel.send(self._request(call, token), read)
+            return await self.channel.send(self._request(call, token), read, claim)
         except AuthenticationError:
             if not self.tokens.login:
                 raise
         logger.warning("Retrying %s with a new token, with no wait, after HTTP 401", call.label)
         token = await self.tokens.get(instead_of=token)
-        return await self.channel.send(self._request(call, token), read)
+        return await self.channel.send(self._request(call, token), read, claim)
 
     async def object(self, call: Call, key: str) -> Any:
         """A JSON object, which must have `key`."""
@@ -67,10 +69,9 @@ class Api:
         return await self.send(replace(call, accept="application/json"), read)
 
     def _request(self, call: Call, token: str) -> Request:
-        def judge(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
-            if error := failures.judge(status, headers, body):
-                scrub(error, token)
-            return error
+        def judge(status: int, headers: Mapping[str, str], body: bytes) -> Verdict | None:
+            verdict = failures.judge(status, headers, body)
+            return verdict and without_secret(verdict, token)
 
         flags = {k: "ny"[v] if isinstance(v, bool) else v for k, v in call.query.items()}
         base = self.channel.url
@@ -85,7 +86,6 @@ class Api:
             idempotent=call.idempotent,
             writes=call.method != "GET",
             judge=judge,
-            bulk=call.bulk,
         )
 
 

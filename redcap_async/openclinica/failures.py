@@ -3,10 +3,12 @@
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from redcap_async.errors import AuthenticationError, OpenClinicaError, RedcapError
+from redcap_async.errors import AuthenticationError, OpenClinicaError
 from redcap_async.transport.judging import brief, decode, is_page, judge_http
+from redcap_async.transport.verdict import Cause, Verdict
 
 _CODE = re.compile(r'"?error(?:Code)?\.(\w+)\.?(.*)', re.IGNORECASE | re.DOTALL)
 # The documentation and the server spell several codes differently, so each has both.
@@ -36,13 +38,14 @@ _EXPLANATIONS = {
 _BY_CODE = {code.lower(): text for codes, text in _EXPLANATIONS.items() for code in codes.split()}
 
 
-def judge(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+def judge(status: int, headers: Mapping[str, str], body: bytes) -> Verdict | None:
     text = decode(body)
     if status == 401:
-        return AuthenticationError(
+        refusal = AuthenticationError(
             "OpenClinica did not accept the token. Give a new one, or a username and password.",
             status=status,
         )
+        return Verdict(refusal, Cause.FATAL, may_have_acted=False)
     message, params = _unwrapped(text)
     if match := _CODE.match(message):
         code, detail = match[1], brief(match[2].strip('" \r\n'))
@@ -54,8 +57,7 @@ def judge(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError |
             code=code,
             params=params | ({"detail": detail} if detail else {}),
         )
-        error._unclear = status >= 500
-        return error
+        return Verdict(error, Cause.FATAL, may_have_acted=status >= 500)
     if 200 <= status < 300 and not is_page(text):
         return None
     general = judge_http(status, headers, text)
@@ -68,8 +70,9 @@ def judge(status: int, headers: Mapping[str, str], body: bytes) -> RedcapError |
         code="webPage" if is_page(text) else "httpError",
         params=params,
     )
-    error._transient = error._unclear = bool(general and general._transient)
-    return error
+    if general:
+        return replace(general, error=error)
+    return Verdict(error, Cause.FATAL, may_have_acted=False)
 
 
 def is_code(error: OpenClinicaError, code: str) -> bool:

@@ -15,6 +15,7 @@ from redcap_async.errors import (
     InputError,
     JobIncompleteError,
     OpenClinicaError,
+    OutcomeUnknownError,
     RedcapError,
     storage_errors,
     warn,
@@ -118,7 +119,9 @@ class ClinicalImports(ClinicalReads):
                 if not ids:
                     raise
                 done = sum(earlier.participants for earlier in documents[:index])
-                doubt = f", the next {document.participants} may have been" * error._unclear
+                doubt = ""
+                if isinstance(error, OutcomeUnknownError):
+                    doubt = f", the next {document.participants} may have been"
                 raise JobIncompleteError(
                     f"The first {done} participants were submitted (error.job_id has their "
                     f"jobs){doubt}, and the rest were not. {error}",

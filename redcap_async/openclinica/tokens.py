@@ -14,9 +14,10 @@ from redcap_async.errors import AuthenticationError, BadReplyError, InputError, 
 from redcap_async.openclinica import failures
 from redcap_async.transport.body import Body
 from redcap_async.transport.channel import Channel
-from redcap_async.transport.judging import scrub
+from redcap_async.transport.judging import without_secret
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
+from redcap_async.transport.verdict import Cause, Verdict
 
 LOGINS_PER_MINUTE = 2
 _MARGIN = 300
@@ -51,18 +52,19 @@ class Login:
         )
         return await self.channel.send(request, _read_token)
 
-    def _judge(self, status: int, headers: Mapping[str, str], body: bytes) -> RedcapError | None:
+    def _judge(self, status: int, headers: Mapping[str, str], body: bytes) -> Verdict | None:
         if status in (400, 401, 403):
-            return AuthenticationError(
+            refusal = AuthenticationError(
                 f"{self.channel.url.host} did not accept the username and password. Check them, "
                 "and token_url.",
                 status=status,
             )
-        # Without the body, which may echo the password in any escaping.
-        error = failures.judge(status, headers, body) and failures.judge(status, headers, b"<html>")
-        if error:
-            scrub(error, self._password)
-        return error
+            return Verdict(refusal, Cause.FATAL, may_have_acted=False)
+        if not failures.judge(status, headers, body):
+            return None
+        # It is judged again without the body, which may echo the password in any escaping.
+        verdict = failures.judge(status, headers, b"<html>")
+        return verdict and without_secret(verdict, self._password)
 
 
 async def _read_token(reply: Reply) -> str:

@@ -32,11 +32,12 @@ from redcap_async.mirror.attachments.index import FileIndex
 from redcap_async.mirror.attachments.listing import file_fields
 from redcap_async.projects import manifest
 from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
+from redcap_async.session.api import SessionApi
 from redcap_async.transport import telemetry
-from redcap_async.transport.api import Api, reading
+from redcap_async.transport.api import reading
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.host import Host
-from redcap_async.transport.log_lines import cause_of, logger
+from redcap_async.transport.log_lines import error_name, logger
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.tasks import task_group
 
@@ -158,7 +159,7 @@ class _Server:
 class _Run:
     def __init__(
         self,
-        apis: dict[str, Api],
+        apis: dict[str, SessionApi],
         folder: Path,
         target: Target,
         listing: manifest.Manifest,
@@ -193,14 +194,14 @@ class _Run:
                     entry["started"] = _now()
                     if await self._attempt(name, api, entry, large=queue is server.large):
                         break
-            api.shared.designs.pop(api.token, None)  # hundreds of dictionaries would fill memory
+            api.designs.forget(api.token)  # hundreds of dictionaries would fill memory
         except Exception as error:
-            logger.warning("The export of project %r failed with %s", name, cause_of(error))
+            logger.warning("The export of project %r failed with %s", name, error_name(error))
             traceback.clear_frames(error.__traceback__)  # they hold rows
             self.failed[name] = error
             self.exported.pop(name, None)
             # Only the kind of error: its message may quote a value.
-            failure = {"status": "failed", "error": cause_of(error), "finished": _now()}
+            failure = {"status": "failed", "error": error_name(error), "finished": _now()}
             with suppress(StorageError):  # the report has the failure either way
                 await self._manifest.record(name, entry | failure)
 
@@ -215,7 +216,9 @@ class _Run:
             if not self._users[channel] and not channel.slots.in_use:
                 await channel.pool.close()
 
-    async def _attempt(self, name: str, api: Api, entry: manifest.Entry, *, large: bool) -> bool:
+    async def _attempt(
+        self, name: str, api: SessionApi, entry: manifest.Entry, *, large: bool
+    ) -> bool:
         """False if the project turns out to belong in the queue of large ones."""
         info = await api.one(reading("project"))
         path = self._folder / f"{name}{self._target.suffix}"
@@ -286,7 +289,7 @@ class _Run:
 
 
 async def _save_attachments(
-    api: Api, folder: Path, selection: Selection, dictionary: Dictionary
+    api: SessionApi, folder: Path, selection: Selection, dictionary: Dictionary
 ) -> None:
     """Those of the records and fields that the export has."""
     chosen = set(Requests(selection, dictionary).columns).intersection(file_fields(dictionary))

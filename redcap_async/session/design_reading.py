@@ -10,6 +10,7 @@ from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary, parse_choices
 from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT
 from redcap_async.formats.odm.rows import Repeating
+from redcap_async.session.api import SessionApi
 from redcap_async.session.design_memory import Recall
 from redcap_async.transport.api import Api, reading, unless_refused
 
@@ -53,8 +54,8 @@ async def read_design(recall: Recall, *, in_full: bool) -> Design:
     )
 
 
-async def is_longitudinal(api: Api) -> bool | None:
-    return setting(await unless_refused(Recall(api).get("project")) or {}, "is_longitudinal")
+async def is_longitudinal(api: SessionApi) -> bool | None:
+    return setting(await unless_refused(api.recall().get("project")) or {}, "is_longitudinal")
 
 
 async def events_by_form(api: Api) -> dict[str, list[str]] | None:

@@ -1,116 +1,188 @@
 """Small calls that would have to wait anyway leave as one request.
 
-A caller puts a ticket in its line. One of the session's tasks waits for a turn, and only then
-takes the tickets that fit. Where the request fails for a reason that one of them may have caused,
-they go back in line in smaller groups, so that in the end each meets only its own failure.
+A caller puts a ticket in its line. A trip, which is one of the session's tasks, waits for a turn,
+and only then takes the tickets that fit. Where the request fails for a reason that one of them
+may have caused, they go back in line in smaller groups. In the end, each meets only its own
+failure.
 """
 
 import copy
 from collections import deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 import anyio
 
-from redcap_async.errors import AuthenticationError, BannedError, InputError
+from redcap_async.errors import AuthenticationError, BannedError, InputError, RedcapError
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, Call
-from redcap_async.transport.channel import CLOSED
+from redcap_async.transport.gate import CLOSED
 from redcap_async.transport.reply import Reply
+from redcap_async.transport.retry import Resend, resending
 from redcap_async.transport.tasks import Task
-from redcap_async.transport.verdict import Cause, Failure
+from redcap_async.transport.verdict import Cause, History, Verdict
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-# A small batch, which is also the most that a merged request holds.
+# The most that a small call holds, and also the most that a merged request does.
 MOST_RECORDS = 100
 MOST_CELLS = 20_000
+# Shares are fractions, whose sum may be a hair over a whole.
+_FULL = 1.0001
 
 
-class Carrier(Protocol[Item, Result]):
-    """How the items of one line become a request, and its reply their results."""
+class Carrier(Generic[Item, Result]):
+    """Knows how the items of one line become a request, and how its reply becomes their results."""
 
-    def may_merge(self) -> bool: ...
-    def call(self, items: list[Item]) -> Call: ...
-    async def read(self, items: list[Item], reply: Reply) -> list[Result]: ...
-    def leaving(self, items: list[Item]) -> None: ...
-    def ended(self, items: list[Item], failure: Failure | None) -> Sequence[int]:
-        """The indexes of the items that the failure blames, if it names any."""
+    def may_merge(self) -> bool:
+        raise NotImplementedError
+
+    def call(self, items: list[Item]) -> Call:
+        raise NotImplementedError
+
+    async def read(self, items: list[Item], reply: Reply) -> list[Result]:
+        """Return one result for each item."""
+        raise NotImplementedError
+
+    def leaving(self, items: list[Item]) -> None:
+        """Hear that the items leave now."""
+
+    def ended(self, items: list[Item]) -> None:
+        """Hear that their trip is over, whether or not they left."""
+
+    def blamed(self, items: list[Item], verdict: Verdict) -> Collection[int]:
+        """Return the indexes of the items that the failure names."""
+        return ()
+
+
+@dataclass(frozen=True)
+class _Regroup:
+    """Sends a ticket back into line, because its trip failed and another may be at fault."""
+
+    most: int
+    verdict: Verdict | None
 
 
 @dataclass(eq=False, repr=False)
-class _Ticket:
-    item: Any
+class _Ticket(Generic[Item, Result]):
+    """One caller's place in a line, for one trip."""
+
+    item: Item
     share: float
-    """Of a small batch."""
-    earlier: Sequence[Cause]
+    """How much of a request it fills."""
+    history: History
     most: int
     """How many tickets it may travel with, itself included."""
-    call: object = field(default_factory=telemetry.current_call)
+    span: object = field(default_factory=telemetry.current_call)
     done: anyio.Event = field(default_factory=anyio.Event)
-    trip: "_Trip | None" = None
-    outcome: Any = None
-    next_most: int = 0
-    """If not 0, it must go again."""
+    trip: "_Trip[Item, Result] | None" = None
+    outcome: Result | Verdict | Exception | _Regroup = field(init=False)
     is_withdrawn: bool = False
 
 
 @dataclass(repr=False)
-class _Trip:
-    tickets: list[_Ticket] = field(default_factory=list)
+class _Trip(Generic[Item, Result]):
+    """One request of a line. It has no tickets until its turn comes."""
+
+    tickets: list[_Ticket[Item, Result]] = field(default_factory=list)
     task: Task | None = None
 
+    @property
+    def items(self) -> list[Item]:
+        return [ticket.item for ticket in self.tickets]
 
-async def send_merged(
-    api: Api,
-    key: Hashable,
-    carrier: Carrier[Item, Result],
-    item: Item,
-    *,
-    share: float,
-    earlier: Sequence[Cause],
-) -> Result | Failure:
-    """As `try_once` would give it. Items with the same `key` may travel together."""
-    most, may_have_acted, key = MOST_RECORDS, False, (api.token, key)
-    while True:
-        if key not in api.shared.lines:
-            api.shared.lines[key] = _Line(replace(api, bulk=False, on_retry=None), key, carrier)
-        ticket = _Ticket(item, share, earlier, most)
-        await api.shared.lines[key].wait(ticket)
-        if isinstance(outcome := ticket.outcome, Failure):
-            may_have_acted |= outcome.may_have_acted
-            outcome = replace(outcome, may_have_acted=may_have_acted)
-        if not (most := ticket.next_most):
-            if isinstance(outcome, BaseException):
+
+@dataclass(frozen=True)
+class _Grouping:
+    """What one item's earlier trips have shown."""
+
+    most: int = MOST_RECORDS
+    may_have_acted: bool = False
+
+
+class Lines:
+    """Owns a session's lines. There is one for each kind of call that has a ticket waiting."""
+
+    def __init__(self) -> None:
+        self._lines: dict[Hashable, _Line[Any, Any]] = {}
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    async def attempt(
+        self,
+        api: Api,
+        kind: Hashable,
+        carrier: Carrier[Item, Result],
+        item: Item,
+        *,
+        share: float,
+        history: History,
+    ) -> Result | Verdict:
+        """Stand in for `Api.attempt`. Items of the same `kind` may travel together."""
+
+        async def travel(grouping: _Grouping) -> Result | Verdict | Resend[_Grouping]:
+            ticket: _Ticket[Item, Result] = _Ticket(item, share, history, grouping.most)
+            await self._line_for(api, kind, carrier).wait(ticket)
+            outcome = ticket.outcome
+            if isinstance(outcome, _Regroup):
+                return _again(grouping, outcome)
+            if isinstance(outcome, Exception):
                 raise outcome
-            result: Result | Failure = outcome
-            return result
-        if isinstance(outcome, Failure) and outcome.cause is not Cause.REFUSED:
-            await anyio.sleep(outcome.wait)
+            if isinstance(outcome, Verdict) and grouping.may_have_acted:
+                return replace(outcome, may_have_acted=True)
+            return outcome
+
+        return await resending(travel, _Grouping())
+
+    def _line_for(
+        self, api: Api, kind: Hashable, carrier: Carrier[Item, Result]
+    ) -> "_Line[Item, Result]":
+        key = api.token, kind
+        if key not in self._lines:
+            api = replace(api, bulk=False, on_resend=None)
+            self._lines[key] = _Line(api, carrier, on_empty=partial(self._lines.pop, key))
+        return self._lines[key]
+
+
+def _again(grouping: _Grouping, regroup: _Regroup) -> Resend[_Grouping]:
+    verdict = regroup.verdict
+    may_have_acted = grouping.may_have_acted or bool(verdict and verdict.may_have_acted)
+    wait = verdict.wait if verdict and verdict.cause is not Cause.REFUSED else 0.0
+    return Resend(_Grouping(regroup.most, may_have_acted), wait)
 
 
 class _Line(Generic[Item, Result]):
-    def __init__(self, api: Api, key: Hashable, carrier: Carrier[Item, Result]) -> None:
+    """Owns the waiting tickets of one kind. While there are any, exactly one trip awaits a turn.
+
+    Once it is empty it leaves the session, though its trips may still be under way.
+    """
+
+    def __init__(
+        self, api: Api, carrier: Carrier[Item, Result], on_empty: Callable[[], object]
+    ) -> None:
         self._api = api
-        self._key = key
         self._carrier = carrier
-        self._waiting: deque[_Ticket] = deque()
-        self._next: _Trip | None = None
+        self._on_empty = on_empty
+        self._waiting: deque[_Ticket[Item, Result]] = deque()
+        self._next: _Trip[Item, Result] | None = None
         """The trip that is waiting for a turn."""
 
-    async def wait(self, ticket: _Ticket) -> None:
+    async def wait(self, ticket: _Ticket[Item, Result]) -> None:
+        """Return when the ticket has its outcome."""
         self._waiting.append(ticket)
-        self._call_a_trip()
+        if not self._next:
+            self._call_a_trip()
         try:
             await ticket.done.wait()
         except BaseException:
             await self._withdraw(ticket)
             raise
 
-    async def _withdraw(self, ticket: _Ticket) -> None:
-        """A trip that nobody waits for any more is ended."""
+    async def _withdraw(self, ticket: _Ticket[Item, Result]) -> None:
+        """Take out a cancelled caller's ticket, and end a trip that nobody waits for any more."""
         ticket.is_withdrawn = True
         if trip := ticket.trip:
             is_wanted = not all(other.is_withdrawn for other in trip.tickets)
@@ -118,82 +190,98 @@ class _Line(Generic[Item, Result]):
             self._waiting.remove(ticket)
             trip, is_wanted = self._next, bool(self._waiting)
             if not is_wanted:
-                self._next = None
                 self._call_a_trip()
         if trip and trip.task and not is_wanted:
             await trip.task.stop()
 
     def _call_a_trip(self) -> None:
-        if not self._waiting:
-            if self._api.shared.lines.get(self._key) is self:
-                del self._api.shared.lines[self._key]
-        elif not self._next:
+        self._next = None
+        if self._waiting:
             trip = self._next = _Trip()
             trip.task = self._api.channel.tasks.start(partial(self._travel, trip))
+        else:
+            self._on_empty()
 
-    async def _travel(self, trip: _Trip) -> None:
-        def items() -> list[Item]:
-            return [ticket.item for ticket in trip.tickets]
-
-        def settle(room: int) -> Call:
-            if self._next is not trip:
-                raise InputError("Every caller has left.")
-            is_crowded = len(self._waiting) > 1 + room
-            self._board(trip, self._fitting() if is_crowded else [self._waiting[0]])
-            call = replace(self._carrier.call(items()), calls=[t.call for t in trip.tickets])
-            self._carrier.leaving(items())
-            return call
-
-        outcome: Any = Failure(InputError(CLOSED), Cause.FATAL, may_have_acted=True, wait=0.0)
+    async def _travel(self, trip: _Trip[Item, Result]) -> None:
+        # This stands if the session closes, which cancels the task.
+        outcome: list[Result] | Verdict | Exception = Verdict(
+            InputError(CLOSED), Cause.FATAL, may_have_acted=True
+        )
         try:
-            if self._next is trip:
-                first = self._waiting[0]
-                # Until its turn comes, only the kind of request matters.
-                call = replace(self._carrier.call([]), settle=settle)
-                outcome = await self._api.try_once(
-                    call, lambda reply: self._carrier.read(items(), reply), first.earlier
-                )
+            outcome = await self._send(trip)
+        except RedcapError as error:
+            outcome = Verdict(error, Cause.FATAL, may_have_acted=False)
         except Exception as error:
             outcome = error
         finally:
-            if self._next is trip:  # it never got a turn, and nor would any other
+            if self._next is trip:  # It never got a turn, and no other trip would.
                 self._board(trip, list(self._waiting))
-                if isinstance(outcome, Failure):
+                if isinstance(outcome, Verdict):
                     outcome = replace(outcome, may_have_acted=False)
+            self._carrier.ended(trip.items)
             self._deliver(trip, outcome)
 
-    def _fitting(self) -> list[_Ticket]:
-        taken: list[_Ticket] = []
-        first, room = self._waiting[0], 1.0001
+    async def _send(self, trip: _Trip[Item, Result]) -> list[Result] | Verdict:
+        api, carrier = self._api, self._carrier
+        async with api.turn(carrier.call([])) as turn:
+            if self._next is not trip:  # Every caller has left.
+                return []
+            is_crowded = len(self._waiting) > 1 + turn.room
+            self._board(trip, self._fitting() if is_crowded else [self._waiting[0]])
+            request = api.request(carrier.call(trip.items))
+            carrier.leaving(trip.items)
+            spans = [ticket.span for ticket in trip.tickets]
+            read = partial(carrier.read, trip.items)
+            return await turn.send(request, read, trip.tickets[0].history, spans)
+
+    def _fitting(self) -> list[_Ticket[Item, Result]]:
+        """Return the first ticket, and as many of its own grouping as fit beside it."""
+        first = self._waiting[0]
+        taken, filled = [first], first.share
+        most = first.most if self._carrier.may_merge() else 1
         for ticket in self._waiting:
-            if taken and (len(taken) >= first.most or not self._carrier.may_merge()):
+            if len(taken) >= most:
                 break
-            if not taken or (ticket.most == first.most and ticket.share <= room):
+            if ticket is not first and ticket.most == first.most and filled + ticket.share <= _FULL:
                 taken.append(ticket)
-                room -= ticket.share
+                filled += ticket.share
         return taken
 
-    def _board(self, trip: _Trip, tickets: list[_Ticket]) -> None:
+    def _board(self, trip: _Trip[Item, Result], tickets: list[_Ticket[Item, Result]]) -> None:
         trip.tickets = tickets
         for ticket in tickets:
             ticket.trip = trip
             self._waiting.remove(ticket)
-        self._next = None
         self._call_a_trip()
 
-    def _deliver(self, trip: _Trip, outcome: Any) -> None:
-        tickets, failure = trip.tickets, outcome if isinstance(outcome, Failure) else None
-        blamed = self._carrier.ended([ticket.item for ticket in tickets], failure)
-        is_everyones = failure and (
-            failure.cause is Cause.OUTAGE
-            or isinstance(failure.error, AuthenticationError | BannedError)
+    def _deliver(
+        self, trip: _Trip[Item, Result], outcome: list[Result] | Verdict | Exception
+    ) -> None:
+        tickets = trip.tickets
+        if isinstance(outcome, list):
+            for ticket, result in zip(tickets, outcome, strict=True):
+                ticket.outcome = result
+        elif len(tickets) == 1:
+            tickets[0].outcome = outcome
+        elif isinstance(outcome, Verdict) and self._is_everyones(outcome):
+            for ticket in tickets:  # Each caller raises an error of its own.
+                ticket.outcome = replace(outcome, error=copy.copy(outcome.error))
+        else:
+            self._regroup(trip, outcome if isinstance(outcome, Verdict) else None)
+        for ticket in tickets:
+            ticket.done.set()
+
+    def _is_everyones(self, verdict: Verdict) -> bool:
+        """Whether each ticket would have met this failure alone."""
+        return (
+            verdict.cause is Cause.OUTAGE
+            or isinstance(verdict.error, AuthenticationError | BannedError)
             or self._api.channel.is_closed
         )
-        for index, ticket in enumerate(tickets):
-            ticket.outcome = outcome[index] if isinstance(outcome, list) else outcome
-            if len(tickets) > 1 and failure:
-                ticket.outcome = replace(failure, error=copy.copy(failure.error))
-            if len(tickets) > 1 and not isinstance(outcome, list) and not is_everyones:
-                others = ticket.most if blamed else len(tickets) // 2
-                ticket.next_most = 1 if index in blamed else others
-            ticket.done.set()
+
+    def _regroup(self, trip: _Trip[Item, Result], verdict: Verdict | None) -> None:
+        """Those that the failure names go again alone. If it names none, all go in halves."""
+        blamed = self._carrier.blamed(trip.items, verdict) if verdict else ()
+        for index, ticket in enumerate(trip.tickets):
+            others = ticket.most if blamed else len(trip.tickets) // 2
+            ticket.outcome = _Regroup(1 if index in blamed else others, verdict)

@@ -6,90 +6,104 @@ from contextlib import asynccontextmanager
 
 import anyio
 
-from redcap_async.transport.api import Api
 
-# Auto-numbered rows all count as this one record, so they go one at a time. No id is blank.
-NUMBERED = ""
+class WriteOrder:
+    """Owns the places of a session's running imports, in the order in which they were called."""
+
+    def __init__(self) -> None:
+        self.places: list[WritePlace] = []
+
+    def __len__(self) -> int:
+        return len(self.places)
 
 
-class Writer:
-    """One import's place in the order. Ids are in lower case."""
+class WritePlace:
+    """One import's place in the order, from its call until `close`. Records are known by key.
 
-    def __init__(self, api: Api, *, holds_up: bool, may_repeat: bool = False) -> None:
-        """With `holds_up`, later imports wait until it has said which records it has.
+    It sends a record only when no other import has that record in flight, and no earlier one
+    has announced a row of it.
+    """
 
-        With `may_repeat`, it keeps its place for them until it ends.
+    def __init__(
+        self,
+        order: WriteOrder,
+        project: str | None,
+        *,
+        holds_up: bool = False,
+        may_repeat: bool = False,
+    ) -> None:
+        """With `holds_up`, later imports wait until it has announced its records.
+
+        With `may_repeat`, it keeps its place for those records until it closes.
         """
-        self._writers: list[Writer] = api.shared.writers
-        self._api, self._may_repeat = api, may_repeat
-        self._project = api.standing.project
+        self.project = project
+        self._order = order
         self._holds_up = holds_up
-        self._owed: Counter[str] = Counter()
-        """Rows that it is known to have, and has not finished with."""
-        self._flying: set[str] = set()
+        self._may_repeat = may_repeat
+        self._announced: Counter[str] = Counter()
+        """How many rows of each record it has announced, and has not finished with."""
+        self._in_flight: set[str] = set()
         self._news: anyio.Event | None = None
-        self._writers.append(self)
+        order.places.append(self)
 
-    def belongs_to(self, project_id: str | None) -> None:
-        """Several tokens may be one project's."""
-        self._project = self._api.standing.project = project_id or self._api.token
-
-    def owes(self, records: Iterable[str]) -> None:
-        self._owed.update(records)
+    def announce(self, keys: Iterable[str]) -> None:
+        """Say that it has these rows to send: one key for each."""
+        self._announced.update(keys)
         self._holds_up = False
-        self._tell()
+        self._wake_others()
 
-    def holds(self, records: Collection[str]) -> None:
-        self._flying.update(records)
-
-    def twin(self, api: Api) -> "Writer":
-        """To hold records that may still be on their way after this import has ended."""
-        twin = Writer(api, holds_up=False)
-        twin._project = self._project
+    def hold(self, keys: Collection[str]) -> "WritePlace":
+        """Keep these records in flight until the result is closed, even if this import ends."""
+        twin = WritePlace(self._order, self.project)
+        twin._in_flight.update(keys)
         return twin
 
     @asynccontextmanager
-    async def turn(self, rows: Counter[str]) -> AsyncIterator[None]:
+    async def sending(self, rows: Counter[str]) -> AsyncIterator[None]:
         await self.wait_for_others(rows.keys())
-        self.holds(rows)
+        self._in_flight.update(rows)
         try:
             yield
         finally:
-            self._flying -= rows.keys()
-            self.is_done_with(rows)
+            self._in_flight -= rows.keys()
+            self.finish(rows)
 
-    async def wait_for_others(self, records: Collection[str]) -> None:
-        while other := self._in_the_way(records):
+    async def wait_for_others(self, keys: Collection[str]) -> None:
+        while other := self._in_the_way(keys):
             other._news = other._news or anyio.Event()
             await other._news.wait()
 
-    def is_done_with(self, rows: Counter[str]) -> None:
-        for record, count in () if self._may_repeat else rows.items():
-            if (left := self._owed.pop(record, 0) - count) > 0:
-                self._owed[record] = left
-        self._tell()
+    def finish(self, rows: Counter[str]) -> None:
+        """Say that these announced rows will not be sent, or not again."""
+        for key, count in () if self._may_repeat else rows.items():
+            if (left := self._announced.pop(key, 0) - count) > 0:
+                self._announced[key] = left
+        self._wake_others()
 
     def close(self) -> None:
-        self._writers.remove(self)
-        self._tell()
+        self._order.places.remove(self)
+        self._wake_others()
 
-    def _in_the_way(self, records: Collection[str]) -> "Writer | None":
-        """The latest, so that a queue for one record wakes one import at a time."""
+    def _in_the_way(self, keys: Collection[str]) -> "WritePlace | None":
+        """Return the latest, so that a queue for one record wakes one import at a time."""
         is_earlier = False
-        for other in reversed(self._writers):
+        for other in reversed(self._order.places):
             if other is self:
                 is_earlier = True
-            elif (is_earlier and other._holds_up and other._project in (None, self._project)) or (
-                other._project == self._project
-                and (
-                    not other._flying.isdisjoint(records)
-                    or (is_earlier and not other._owed.keys().isdisjoint(records))
-                )
-            ):
+            elif other._blocks(self, keys, is_earlier=is_earlier):
                 return other
         return None
 
-    def _tell(self) -> None:
+    def _blocks(self, other: "WritePlace", keys: Collection[str], *, is_earlier: bool) -> bool:
+        if is_earlier and self._holds_up and self.project in (None, other.project):
+            return True
+        if self.project != other.project:
+            return False
+        if not self._in_flight.isdisjoint(keys):
+            return True
+        return is_earlier and not self._announced.keys().isdisjoint(keys)
+
+    def _wake_others(self) -> None:
         if news := self._news:
             self._news = None
             news.set()

@@ -1,6 +1,7 @@
 """One request. Private.
 
-api encodes a call (body) -> channel waits for one of the slots and for the rate_limit
--> pool sends it -> reply reads the answer -> failures says what it means
--> retry sends it again, or a bulk job gets an attempt_failure and decides for itself
+    api encodes a call (body) -> the gate gives it a turn (slots, rate_limit) -> pool sends it
+    -> reply reads the answer -> judging gives a verdict on a failure -> retry sends it again
+
+`channel` joins these. Nothing here knows of designs, records or batches.
 """

@@ -3,7 +3,8 @@
 import copy
 import re
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Hashable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeVar
 
@@ -17,43 +18,55 @@ from redcap_async.errors import (
     RedirectError,
     ServerError,
     TooLargeError,
+    reworded,
 )
 from redcap_async.formats.base import Parser
 from redcap_async.formats.json import JsonParser
 from redcap_async.transport import judging
 from redcap_async.transport.address import api_advice
 from redcap_async.transport.body import encode_form
-from redcap_async.transport.channel import Channel, Reader
+from redcap_async.transport.channel import Channel, Read, Turn
+from redcap_async.transport.gate import Claim
+from redcap_async.transport.log_lines import log_resend
 from redcap_async.transport.reply import Reply, parse_pieces
 from redcap_async.transport.request import Request
+from redcap_async.transport.retry import backoff
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.spooling import parse_spool, spool
-from redcap_async.transport.verdict import Cause, Failure
+from redcap_async.transport.verdict import Cause, History, Verdict
 
 T = TypeVar("T")
 
 # Long enough to stop all queued work; short enough to notice restored rights.
 _REFUSAL_MEMORY = 60.0
-_NOT_DESIGN = ("record", "file", "fileRepository", None)
 _STOCK_POST_LIMIT = 8 * 2**20
 _LOWEST_POST_LIMIT = 2**20
+_SUPER_TOKEN_LENGTH = 64
 
 
 @dataclass(frozen=True, repr=False)
 class Call:
+    """One call of REDCap's API, before it has a token. `Request` explains the flags."""
+
     params: Mapping[str, object]
     idempotent: bool
     writes: bool
     splittable: bool = False
-    judge: Callable[[int, Mapping[str, str], bytes, judging.Sent], RedcapError | None] = (
+    judge: Callable[[int, Mapping[str, str], bytes, judging.Sent], Verdict | None] = (
         judging.judge_redcap
     )
     query: str | None = None
     multipart: bool = False
-    before_send: Callable[[], None] | None = None
-    on_send: Callable[[], Awaitable[None]] | None = None
-    settle: "Callable[[int], Call] | None" = None
-    calls: Sequence[object] = ()
+
+    @property
+    def label(self) -> str:
+        """Name the call in logs and spans, with no ids or values."""
+        content, action = self.params.get("content"), self.params.get("action")
+        if not action and self.writes:
+            action = "import"
+        elif not action and content == "record":
+            action = "export"
+        return " ".join(str(word) for word in (content or "module", action) if word)
 
 
 def reading(content: str, **params: object) -> Call:
@@ -71,73 +84,68 @@ class _Standing:
     """What the server has said of one token."""
 
     accepted: bool = False
+    """Whether any call with it has succeeded."""
     refusal: tuple[float, AuthenticationError] | None = None
-    project: str | None = None
-    sees_ids: bool | None = None
-    """Whether its exports have the records' own ids, neither hashed nor withheld."""
-
-
-@dataclass(repr=False)
-class Shared:
-    """What the calls of a session and its siblings have in common. `bulk` gives it meaning."""
-
-    standings: dict[str | None, _Standing] = field(default_factory=dict)
-    designs: dict[Hashable, Any] = field(default_factory=dict)
-    lines: dict[Hashable, Any] = field(default_factory=dict)
-    writers: list[Any] = field(default_factory=list)
+    """Until when calls with it fail unsent, and with what error."""
 
 
 @dataclass(frozen=True, repr=False)
 class Api:
-    """One token on one channel. Bulk calls use a copy with the later fields set."""
+    """One token on one channel: it turns calls into requests, and replies into values.
+
+    A bulk job works with a copy that has `bulk`, and perhaps `lane` and `on_resend`, set. All
+    copies share what the server has said of each token.
+    """
 
     channel: Channel
     token: str | None
-    shared: Shared = field(default_factory=Shared)
     bulk: bool = False
     lane: Slots | None = None
-    on_retry: Callable[[], None] | None = None
+    on_resend: Callable[[], None] | None = None
+    _standings: dict[str | None, _Standing] = field(default_factory=dict)
 
-    @property
-    def standing(self) -> _Standing:
-        return self.shared.standings.setdefault(self.token, _Standing())
+    async def send(self, call: Call, read: Read[T]) -> T:
+        """Send a call, again while that is safe and may help, and raise if it fails."""
+        return await self.channel.send(self.request(call), read, self._claim(call), self.on_resend)
 
-    async def send(self, call: Call, read: Reader[T]) -> T:
-        try:
-            return await self.channel.send(self._request(call), read)
-        finally:
-            if call.writes and call.params.get("content") not in _NOT_DESIGN:
-                self.shared.designs.clear()  # of all tokens, since several may be one project's
+    async def attempt(self, call: Call, read: Read[T], history: History) -> T | Verdict:
+        """Send a call once, for a caller that decides itself what follows a failure."""
+        request = self.request(call)
+        async with self.turn(call) as turn:
+            return await turn.send(request, read, history)
 
-    async def try_once(self, call: Call, read: Reader[T], earlier: Sequence[Cause]) -> T | Failure:
-        return await self.channel.try_once(self._request(call), read, earlier)
+    def turn(
+        self, call: Call, check: Callable[[], None] | None = None
+    ) -> AbstractAsyncContextManager[Turn]:
+        """Wait until a call like this one may leave. `check` may raise to end the wait."""
+        return self.channel.turn(self._claim(call, check))
 
-    def _request(self, call: Call) -> Request:
+    def note_resend(self, action: str, verdict: Verdict, wait: float) -> None:
+        """Log and count a resend that the caller has decided on."""
+        log_resend(action, verdict, wait)
+        if self.on_resend:
+            self.on_resend()
+
+    def short_reply(self, error: RedcapError, *, failures: int, writes: bool = False) -> Verdict:
+        """Judge a good reply that lacks something. After no failures, there is no wait."""
+        wait = backoff(self.channel.retry, failures) if failures else 0.0
+        return Verdict(error, Cause.SHORT, may_have_acted=writes, wait=wait)
+
+    def request(self, call: Call) -> Request:
         if self.token is None and "token" not in call.params:
             raise InputError("This session has no token, and the call needs one. Use with_token.")
-        standing = self.standing
         params = {"token": self.token, "returnFormat": "json", **call.params}
         body = encode_form(params, multipart=call.multipart)
 
-        def judge(status: int, headers: Mapping[str, str], content: bytes) -> RedcapError | None:
-            error = call.judge(status, headers, content, call.params.values())
-            standing.accepted |= error is None
-            return error and self._explain(error, standing, body.size)
+        def judge(status: int, headers: Mapping[str, str], content: bytes) -> Verdict | None:
+            if verdict := call.judge(status, headers, content, call.params.values()):
+                return self._in_light_of_the_token(verdict, body.size)
+            self._standing.accepted = True
+            return None
 
-        def before_send() -> None:
-            if standing.refusal and time.monotonic() < standing.refusal[0]:
-                raise copy.copy(standing.refusal[1])
-            if call.before_send:
-                call.before_send()
-
-        def settle(room: int) -> Request:
-            return self._request(call.settle(room) if call.settle else call)
-
-        url, content = self.channel.url, call.params.get("content")
-        implied = "import" if call.writes else "export" * (content == "record")
-        names = content or "module", call.params.get("action") or implied
+        url = self.channel.url
         return Request(
-            label=" ".join(str(name) for name in names if name),
+            label=call.label,
             url=url.copy_with(query=call.query.encode()) if call.query else url,
             body=body,
             idempotent=call.idempotent,
@@ -146,20 +154,13 @@ class Api:
             needs_whole_body="data" in call.params and call.params.get("format") == "json",
             judge=judge,
             judge_tail=judging.judge_tail if call.judge is judging.judge_redcap else None,
-            bulk=self.bulk,
-            lane=self.lane,
-            before_send=before_send,
-            on_send=call.on_send,
-            on_retry=self.on_retry,
-            settle=settle if call.settle else None,
-            calls=call.calls,
         )
 
     async def rows(self, call: Call) -> list[Any]:
         """A JSON array of objects."""
 
         async def read(reply: Reply) -> list[Any]:
-            refuse_empty(reply)
+            reply.refuse_if_empty()
             return await parse_pieces(JsonParser(), await reply.pieces())
 
         return await self.send(_as_json(call), read)
@@ -201,7 +202,7 @@ class Api:
         async def read(reply: Reply) -> None:
             is_json = call.params.get("format") == "json"
             if is_json:
-                refuse_empty(reply)
+                reply.refuse_if_empty()
             await reply.save(file)
             if is_json and not re.search(rb"[\[}]\s*\]\s*\Z", reply.tail):
                 raise BadReplyError("The server's reply is cut short.")
@@ -214,27 +215,43 @@ class Api:
             async for items in parse_spool(parser, file):
                 yield items
 
-    def _explain(self, error: RedcapError, standing: _Standing, size: int) -> RedcapError:
+    @property
+    def _standing(self) -> _Standing:
+        return self._standings.setdefault(self.token, _Standing())
+
+    def _claim(self, call: Call, also: Callable[[], None] | None = None) -> Claim:
+        def check() -> None:
+            if (refusal := self._standing.refusal) and time.monotonic() < refusal[0]:
+                raise copy.copy(refusal[1])
+            if also:
+                also()
+
+        return Claim(call.label, self.bulk, self.lane, check)
+
+    def _in_light_of_the_token(self, verdict: Verdict, size: int) -> Verdict:
+        """The same reply can mean different things, by whether the token has worked before."""
+        if self.token:
+            verdict = judging.without_secret(verdict, self.token)
+        error, standing = verdict.error, self._standing
         is_lost = (
             isinstance(error, BadReplyError | RedirectError) or getattr(error, "status", 0) == 404
         )
         if is_lost and not standing.accepted:
-            error.args = (f"{error}{api_advice(self.channel.url)}",)
-        if self.token:
-            judging.scrub(error, self.token)
+            return replace(verdict, error=reworded(error, f"{error}{api_advice(self.channel.url)}"))
         if not isinstance(error, AuthenticationError) or error.status == 401:
-            return error
+            return verdict
         # Past post_max_size, PHP hands REDCap an empty form, so the token seems to be missing.
         if size > (_LOWEST_POST_LIMIT if standing.accepted else _STOCK_POST_LIMIT):
-            return TooLargeError(
+            too_large = TooLargeError(
                 f"REDCap saw no valid token in a request of {size / 2**20:.1f} MB. That is how PHP "
                 "treats one over its post_max_size: send less, or have that limit raised.",
                 status=error.status,
             )
+            return Verdict(too_large, Cause.TOO_BIG, may_have_acted=False)
         # A super token is refused by every method but a few, and is still good for those.
-        if len(self.token or "") != 64:
+        if len(self.token or "") != _SUPER_TOKEN_LENGTH:
             standing.refusal = time.monotonic() + _REFUSAL_MEMORY, copy.copy(error)
-        return error
+        return verdict
 
 
 async def unless_refused(pending: Awaitable[T]) -> T | None:
@@ -252,17 +269,6 @@ def is_refusal(error: RedcapError) -> bool:
     return isinstance(error, ApiError) and not isinstance(
         error, AuthenticationError | BannedError | ServerError | TooLargeError
     )
-
-
-def refuse_empty(reply: Reply) -> None:
-    if not reply.head.strip():
-        error = judging.out_of_memory(
-            "The server sent an empty reply, as REDCap does when it runs out of memory. "
-            "Ask for less at a time.",
-            reply.status,
-        )
-        error._transient = True  # it may also be a reply that was cut at its first byte
-        raise error
 
 
 def _as_json(call: Call) -> Call:

@@ -38,6 +38,8 @@ class Upload:
 
 @dataclass(frozen=True)
 class Body:
+    """A request's bytes, which can be produced any number of times."""
+
     content_type: str
     parts: Sequence[bytes | Upload] = field(repr=False)
 

@@ -3,37 +3,53 @@
 import os
 import ssl
 import time
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack
-from functools import partial
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 from typing import TypeVar
 
 import anyio
 import httpx
 
-from redcap_async.errors import BannedError, InputError, RedcapError, ServerBusyError
+from redcap_async.errors import (
+    BannedError,
+    InputError,
+    OutcomeUnknownError,
+    RedcapError,
+    ServerBusyError,
+)
 from redcap_async.transport import telemetry
+from redcap_async.transport.gate import CLOSED, Claim, Gate
 from redcap_async.transport.host import host_of
-from redcap_async.transport.log_lines import logger
-from redcap_async.transport.pool import Pool, transfer_error
+from redcap_async.transport.log_lines import log_resend
+from redcap_async.transport.pool import Pool, transfer_verdict
 from redcap_async.transport.rate_limit import Permit, RateLimit
 from redcap_async.transport.rate_stores import stores_for
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
-from redcap_async.transport.retry import Attempts, RetryPolicy
+from redcap_async.transport.retry import Resend, RetryPolicy, resending, should_resend, wait_after
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.tasks import Tasks
-from redcap_async.transport.verdict import Cause, Failure
+from redcap_async.transport.verdict import (
+    NO_HISTORY,
+    AttemptFailedError,
+    Cause,
+    History,
+    Verdict,
+    verdict_on,
+)
 
 T = TypeVar("T")
-Reader = Callable[[Reply], Awaitable[T]]
-
-# Waits are taken in steps of this long, so that a ban ends them promptly.
-_NAP = 1.0
-CLOSED = "The session is closed. Make calls inside its `async with` block."
+# Turns a reply into a result. It is part of the attempt, so a reply that it refuses is a failure.
+Read = Callable[[Reply], Awaitable[T]]
 
 
 class Channel:
+    """Owns a session's connections, limits and background tasks, and ends them when it closes.
+
+    `send` makes attempts, each attempt takes a `turn`, and each turn sends at most once.
+    """
+
     def __init__(
         self,
         url: httpx.URL,
@@ -62,13 +78,15 @@ class Channel:
         stores = [] if rate_limit_store is None else stores_for(rate_limit_store, server)
         window = self.host.logins if logins else self.host.requests
         self.rate_limit = RateLimit(window, requests_per_minute, stores, self.tasks)
-        # Of short calls and of bulk work, only the first in line waits for the rate limit.
-        self._lines = {False: Slots(1), True: Slots(1)}
-        telemetry.instruments()  # now, since loading it would hold up the loop
-        self.is_closed = False
+        self._gate = Gate(self.host, self.slots, self.rate_limit)
+        telemetry.instruments()  # Loading it during a request would hold up the loop.
+
+    @property
+    def is_closed(self) -> bool:
+        return self._gate.is_closed
 
     async def close(self) -> None:
-        self.is_closed = True
+        self._gate.is_closed = True
         self.host.leave(self)
         try:
             await self.tasks.stop()
@@ -76,100 +94,116 @@ class Channel:
             self.rate_limit.close()
             await self.pool.close()
 
-    async def send(self, request: Request, read: Reader[T]) -> T:
-        """`read` runs inside the retry loop, so a reply that it refuses is asked for again."""
-        attempts = Attempts(self.retry, request)
-        return await attempts.run(partial(self._attempt, request, read, attempts))
+    async def send(
+        self,
+        request: Request,
+        read: Read[T],
+        claim: Claim | None = None,
+        on_resend: Callable[[], None] | None = None,
+    ) -> T:
+        """Send a request, again while that is safe and may help, and raise if it fails."""
 
-    async def try_once(
-        self, request: Request, read: Reader[T], earlier: Sequence[Cause]
-    ) -> T | Failure:
-        """For a caller that decides itself what follows. `earlier` are its failures so far."""
-        attempts = Attempts(self.retry, request, earlier)
-        return await attempts.once(partial(self._attempt, request, read, attempts))
+        async def attempt(history: History) -> T | Resend[History]:
+            async with self.turn(claim or Claim(request.label)) as turn:
+                result = await turn.send(request, read, history)
+            if not isinstance(result, Verdict):
+                return result
+            history = history.after(result)
+            if should_resend(request, history, self.retry):
+                log_resend(f"Retrying {request.label}", result, result.wait)
+                if on_resend:
+                    on_resend()
+                return Resend(history, result.wait)
+            if history.may_have_acted and not request.idempotent:
+                raise OutcomeUnknownError(
+                    f"{result.error} The server may or may not have carried out this call, and "
+                    "sending it twice could do harm. Check the project before you try again."
+                ) from result.error
+            raise result.error
 
-    async def _attempt(self, request: Request, read: Reader[T], attempts: Attempts) -> T:
+        return await resending(attempt, NO_HISTORY)
+
+    @asynccontextmanager
+    async def turn(self, claim: Claim) -> AsyncIterator["Turn"]:
+        """Wait until a request may leave. If this raises, nothing was sent."""
         async with AsyncExitStack() as held:
             asked_at = time.monotonic()
-            permit, was_held = await self._take_turn(request, held)
+            permit, was_held = await self._gate.enter(claim, held)
+            turn = Turn(self, permit, held, asked_at, room=0 if was_held else self.slots.room)
             try:
-                if request.settle:
-                    request = request.settle(0 if was_held else self.slots.room)
-                if request.on_send:
-                    await request.on_send()
-                    self._check_open()
-            except BaseException:
-                await self.rate_limit.end(permit)
-                raise
-            sent_at = time.monotonic()
-            try:
-                with attempts.span(request, waited=sent_at - asked_at):
-                    return await self._exchange(request, read, held, permit)
-            except RedcapError as error:
-                # Before the slot is freed, so that the next request already knows.
-                wait = attempts.failed(error, sent_at)
-                if isinstance(error, ServerBusyError):
-                    self.slots.slow_down(wait)
-                elif isinstance(error, BannedError):
-                    self.host.ban(error)
-                    await self.rate_limit.share_ban(is_banned=True)
-                raise
-
-    def _check_open(self) -> None:
-        if self.is_closed:
-            raise InputError(CLOSED)
-
-    async def _take_turn(self, request: Request, held: AsyncExitStack) -> tuple[Permit, bool]:
-        """Also whether the request was held back to spare the server."""
-        await anyio.lowlevel.checkpoint_if_cancelled()
-        if request.lane:
-            await request.lane.acquire(bulk=request.bulk)
-            held.callback(request.lane.release)
-        line, was_held = self._lines[request.bulk], False
-        await line.acquire(bulk=False)
-        try:
-            while not isinstance(result := await self._slot_and_permit(request), Permit):
-                if not was_held and result > _NAP:
-                    logger.info("Holding %s for %.1f s to spare the server", request.label, result)
-                was_held = True
-                self.rate_limit.is_bulk_waiting |= request.bulk
-                await anyio.sleep(min(result, _NAP))
-        finally:
-            self.rate_limit.is_bulk_waiting &= not request.bulk
-            line.release()
-        held.callback(self.slots.release)
-        return result, was_held
-
-    async def _slot_and_permit(self, request: Request) -> Permit | float:
-        """Or neither, and the seconds to wait. Meanwhile others may use the slot."""
-        await self.slots.acquire(bulk=request.bulk)
-        result: Permit | float = 0.0
-        try:
-            self._check_open()
-            self.host.check_ban()
-            if request.before_send:
-                request.before_send()
-            result = self.slots.pause_left() or await self.rate_limit.try_start(bulk=request.bulk)
-            return result
-        finally:
-            if not isinstance(result, Permit):
-                self.slots.release()
-
-    async def _exchange(
-        self, request: Request, read: Reader[T], held: AsyncExitStack, permit: Permit
-    ) -> T:
-        try:
-            try:
-                response = await self.pool.open(request)
-                reply = Reply(request, response, held.aclose)
-                held.push_async_callback(_close, reply, response)
+                yield turn
             finally:
-                await self.rate_limit.end(permit)
-            await reply.check()
-            self.slots.recover()
-            return await read(reply)
-        except (httpx.RequestError, ssl.SSLError) as error:
-            raise transfer_error(error, request.url.host) from None
+                await turn.end_permit()
+
+
+class Turn:
+    """The right to send one request now. It holds a slot and a permit of the rate limit.
+
+    A caller may use the moment before `send` to decide what to send, or to note that it does.
+    """
+
+    def __init__(
+        self, channel: Channel, permit: Permit, held: AsyncExitStack, asked_at: float, *, room: int
+    ) -> None:
+        self.room = room
+        """How many more requests could leave at once."""
+        self._channel = channel
+        self._permit: Permit | None = permit
+        self._held = held
+        self._asked_at = asked_at
+
+    async def send(
+        self, request: Request, read: Read[T], history: History, spans: Sequence[object] = ()
+    ) -> T | Verdict:
+        """Make one attempt. `spans` are of the calls that it serves, if not the current one."""
+        if self._channel.is_closed:
+            return Verdict(InputError(CLOSED), Cause.FATAL, may_have_acted=False)
+        sent_at = time.monotonic()
+        waited = sent_at - self._asked_at
+        with telemetry.attempt_span(request.label, spans, history, waited) as span:
+            try:
+                return await self._exchange(request, read)
+            except AttemptFailedError as failed:
+                verdict = failed.verdict
+            except (httpx.RequestError, ssl.SSLError) as error:
+                verdict = transfer_verdict(error, request.url.host)
+            except RedcapError as error:
+                verdict = verdict_on(error)
+            span.fail(verdict.error)
+        wait = wait_after(
+            verdict,
+            self._channel.retry,
+            failures=len(history.causes) + 1,
+            writes=request.writes,
+            ran_for=time.monotonic() - sent_at,
+        )
+        await self._spare_the_server(verdict.error, wait)
+        return replace(verdict, wait=wait)
+
+    async def end_permit(self) -> None:
+        if permit := self._permit:
+            self._permit = None
+            await self._channel.rate_limit.end(permit)
+
+    async def _exchange(self, request: Request, read: Read[T]) -> T:
+        try:
+            response = await self._channel.pool.open(request)
+            reply = Reply(request, response, self._held.aclose)
+            self._held.push_async_callback(_close, reply, response)
+        finally:
+            await self.end_permit()
+        await reply.check()
+        self._channel.slots.recover()
+        return await read(reply)
+
+    async def _spare_the_server(self, error: RedcapError, wait: float) -> None:
+        """This comes before the slot is freed, so that the next request already knows."""
+        channel = self._channel
+        if isinstance(error, ServerBusyError):
+            channel.slots.slow_down(wait)
+        elif isinstance(error, BannedError):
+            channel.host.ban(error)
+            await channel.rate_limit.share_ban(is_banned=True)
 
 
 async def _close(reply: Reply, response: httpx.Response) -> None:

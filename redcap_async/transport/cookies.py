@@ -10,6 +10,8 @@ import httpx
 
 @dataclass
 class _Use:
+    """How many requests one client has in flight, and which of its cookies are the user's."""
+
     in_flight: int = 0
     own: set[str] = field(default_factory=set)
 

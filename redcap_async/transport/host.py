@@ -51,6 +51,8 @@ class RateWindow:
 
 
 class Host:
+    """Owns one host's rate windows and its ban, for all sessions of the process."""
+
     def __init__(self) -> None:
         self.requests = RateWindow()
         self.logins = RateWindow()

@@ -3,6 +3,7 @@
 import os
 import ssl
 from collections.abc import AsyncIterator
+from dataclasses import replace
 from urllib.parse import urlencode
 
 import anyio
@@ -12,16 +13,16 @@ from anyio import to_thread
 from redcap_async.errors import (
     BadReplyError,
     InputError,
-    RedcapError,
     RequestTimeoutError,
-    TransferError,
     UnreachableError,
+    reworded,
 )
 from redcap_async.transport.body import Upload
 from redcap_async.transport.compression import ACCEPTED
 from redcap_async.transport.cookies import only_own_cookies
 from redcap_async.transport.environment import proxy_for, through_proxy, tls_context
 from redcap_async.transport.request import Request
+from redcap_async.transport.verdict import AttemptFailedError, Cause, Verdict
 
 Verify = bool | str | os.PathLike[str] | ssl.SSLContext
 Timeout = float | httpx.Timeout | None
@@ -32,7 +33,10 @@ _LARGE = 2**18
 
 
 class Pool:
-    """The caller's own client, or one that is made on first use."""
+    """Owns a session's HTTP client, which it makes on first use, or borrows the caller's.
+
+    It closes only a client that it made, and follows no redirect.
+    """
 
     def __init__(
         self,
@@ -91,10 +95,11 @@ class Pool:
         try:
             return await client.send(outgoing, stream=True, follow_redirects=False)
         except (httpx.ReadError, httpx.WriteError, httpx.RemoteProtocolError, ssl.SSLError) as why:
-            raise _reset(why, request, content.taken if content else 0) from None
+            taken = content.taken if content else 0
+            raise AttemptFailedError(_reset(why, request, taken)) from None
         except Exception as why:
-            if error := self._explained(why, request.url.host):
-                raise error from None
+            if verdict := self._explained(why, request.url.host):
+                raise AttemptFailedError(verdict) from None
             raise
 
     async def _usable_client(self) -> httpx.AsyncClient:
@@ -125,21 +130,21 @@ class Pool:
                 )
         return httpx.AsyncClient(verify=context, limits=limits, mounts=mounts, trust_env=False)
 
-    def _explained(self, why: Exception, host: str) -> RedcapError | None:
+    def _explained(self, why: Exception, host: str) -> Verdict | None:
+        """Judge what the user's own hook or proxy caused."""
         if isinstance(why, httpx.HTTPStatusError):
             error = BadReplyError(
                 f"A hook on http_client raised for HTTP {why.response.status_code}, which hides "
                 "what the server said. Remove the hook."
             )
-            error._transient = False
-            return error
+            return Verdict(error, Cause.FATAL, may_have_acted=True)
         is_proxys = isinstance(why, httpx.ProxyError) or type(why).__module__.startswith("socksio")
         if host in self._proxies and (
             is_proxys or isinstance(why, httpx.ConnectError | httpx.ConnectTimeout)
         ):
-            failure = transfer_error(httpx.ConnectError(str(why) or type(why).__name__), host)
-            failure.args = (f"{failure} The proxy in {self._proxies[host]} was used.",)
-            return failure
+            verdict = transfer_verdict(httpx.ConnectError(str(why) or type(why).__name__), host)
+            message = f"{verdict.error} The proxy in {self._proxies[host]} was used."
+            return replace(verdict, error=reworded(verdict.error, message))
         return None
 
     async def close(self) -> None:
@@ -164,7 +169,8 @@ class _Tally:
             yield block
 
 
-def _reset(why: Exception, request: Request, taken: int) -> BadReplyError:
+def _reset(why: Exception, request: Request, taken: int) -> Verdict:
+    """Judge a connection that closed with no reply, when it had taken so many bytes."""
     body = request.body
     message = f"The connection to {request.url.host} closed with no reply ({type(why).__name__})."
     if body and (body.size > _LARGE or any(isinstance(part, Upload) for part in body.parts)):
@@ -172,33 +178,31 @@ def _reset(why: Exception, request: Request, taken: int) -> BadReplyError:
             f" A likely cause is the request's size, {body.size / 2**20:.2g} MB: a gateway may "
             "hang up at its limit. Send less, or have that limit raised."
         )
-    error = BadReplyError(message)
-    error._reset = True
-    if body and request.needs_whole_body and taken and body.size - taken > _LARGE:
-        error._unclear = False
-    return error
+    # The last block that the connection took may be all that the server still lacked.
+    was_cut = bool(body and taken and body.size - taken > _LARGE)
+    is_harmless = was_cut and request.needs_whole_body
+    return Verdict(BadReplyError(message), Cause.RESET, may_have_acted=not is_harmless)
 
 
-def transfer_error(error: httpx.RequestError | ssl.SSLError, host: str) -> TransferError:
+def transfer_verdict(error: httpx.RequestError | ssl.SSLError, host: str) -> Verdict:
+    """Judge an error of the network."""
     if isinstance(
         error, httpx.ConnectError | httpx.ConnectTimeout | httpx.PoolTimeout | httpx.ProxyError
     ):
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            untrusted = UnreachableError(
+            message = (
                 f"The TLS certificate of {host} is not trusted ({error}). If your institution "
                 "has its own certificate authority, pass its file as verify= or in SSL_CERT_FILE."
             )
-            untrusted._transient = False
-            return untrusted
-        return UnreachableError(
+            return Verdict(UnreachableError(message), Cause.FATAL, may_have_acted=False)
+        message = (
             f"Cannot connect to {host} ({str(error) or type(error).__name__}). "
             "Check the URL, the network and any VPN."
         )
+        return Verdict(UnreachableError(message), Cause.OUTAGE, may_have_acted=False)
     if isinstance(error, httpx.TimeoutException):
-        return RequestTimeoutError(
-            f"{host} did not answer in time. Raise timeout, or ask for less."
-        )
+        message = f"{host} did not answer in time. Raise timeout, or ask for less."
+        return Verdict(RequestTimeoutError(message), Cause.TIMEOUT, may_have_acted=True)
     # A protocol error can quote what was sent, so only its kind is given.
-    return BadReplyError(
-        f"The connection to {host} broke before the reply was whole ({type(error).__name__})."
-    )
+    message = f"The connection to {host} broke before the reply was whole ({type(error).__name__})."
+    return Verdict(BadReplyError(message), Cause.GARBLED, may_have_acted=True)

@@ -27,12 +27,19 @@ _BANNED = (
 
 @dataclass(frozen=True)
 class Permit:
+    """Leave to send one request, with its lease if a store granted it."""
+
     lease: str = ""
     store: Store | None = None
     renewal: Task | None = None
 
 
 class RateLimit:
+    """Grants one session's permits, so that no 60 seconds hold more requests than the limit.
+
+    It asks the process's window first, and then the first of its stores that works.
+    """
+
     def __init__(
         self, window: RateWindow, limit: int | None, stores: Sequence[Store], tasks: Tasks
     ) -> None:

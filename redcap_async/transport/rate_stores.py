@@ -39,11 +39,15 @@ class StoreError(Exception):
 
 
 class Answer(NamedTuple):
+    """A store's reply to a request for a lease. With the defaults, the lease is granted."""
+
     wait: float = 0.0
     is_banned: bool = False
 
 
 class FileStore:
+    """Keeps the leases of one machine's processes in a SQLite file."""
+
     def __init__(self, path: Path, server: str) -> None:
         self.name = f"The rate limit file {path}"
         self._path = path
@@ -109,6 +113,8 @@ def _prepare(db: sqlite3.Connection) -> None:
 
 
 class RedisStore:
+    """Keeps the leases of any number of machines in Redis, by Redis's own clock."""
+
     name = "The rate limit's Redis"
 
     def __init__(self, url: str, server: str) -> None:

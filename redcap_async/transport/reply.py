@@ -11,8 +11,10 @@ from redcap_async.errors import BadReplyError, InputError, LimitError, storage_e
 from redcap_async.formats.base import Parser
 from redcap_async.formats.json import load_json
 from redcap_async.transport.compression import decompressed
+from redcap_async.transport.judging import empty_reply
 from redcap_async.transport.request import Request
 from redcap_async.transport.tasks import breathe
+from redcap_async.transport.verdict import AttemptFailedError
 
 T = TypeVar("T")
 
@@ -25,7 +27,10 @@ _WRITE_BLOCK = 2**20
 
 
 class Reply:
-    """Reading to the end frees the request's slot, so parsing never holds one."""
+    """The body of one reply, which can be read once.
+
+    Reading it to the end frees the request's slot, so parsing never holds one.
+    """
 
     def __init__(
         self, request: Request, response: httpx.Response, finish: Callable[[], Awaitable[None]]
@@ -43,8 +48,12 @@ class Reply:
         await self._peek(_PEEK)
         if self.status != 200 or self._request.judge(self.status, self.headers, self.head):
             await self._peek(_MAX_ERROR)
-            if error := self._request.judge(self.status, self.headers, self.head):
-                raise error
+            if verdict := self._request.judge(self.status, self.headers, self.head):
+                raise AttemptFailedError(verdict)
+
+    def refuse_if_empty(self) -> None:
+        if not self.head.strip():
+            raise AttemptFailedError(empty_reply(self.status))
 
     async def close(self) -> None:
         await self._stream.aclose()
@@ -109,8 +118,8 @@ class Reply:
     async def _end(self) -> None:
         await self._finish()
         judge = self._request.judge_tail
-        if judge and (error := judge(self.status, self.headers, self.tail)):
-            raise error
+        if judge and (verdict := judge(self.status, self.headers, self.tail)):
+            raise AttemptFailedError(verdict)
 
 
 async def parse_pieces(parser: Parser[T], pieces: list[bytes]) -> list[T]:

@@ -1,29 +1,19 @@
-"""When to try again, and after how long."""
+"""Sending again: the one loop that does it, and how long it waits."""
 
 import random
-import time
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import anyio
 import tenacity
 
-from redcap_async.errors import (
-    InputError,
-    OutcomeUnknownError,
-    RedcapError,
-    RequestTimeoutError,
-    ServerBusyError,
-    TooLargeError,
-)
-from redcap_async.transport.log_lines import cause_of, logger
+from redcap_async.errors import InputError
 from redcap_async.transport.request import Request
-from redcap_async.transport.telemetry import attempt_span
-from redcap_async.transport.verdict import MAX_RETRY_AFTER, Cause, Failure, is_transient
+from redcap_async.transport.verdict import Cause, History, Verdict
 
 T = TypeVar("T")
+Work = TypeVar("Work")
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,89 +40,60 @@ class RetryPolicy:
 DEFAULT_RETRY = RetryPolicy()
 
 
-def backoff(policy: RetryPolicy, attempt: int) -> float:
-    ceiling = min(policy.max_wait, policy.initial_wait * 2.0 ** min(attempt - 1, 64))
+@dataclass(frozen=True, repr=False)
+class Resend(Generic[Work]):
+    """What an attempt returns in place of a result, to have another made."""
+
+    work: Work
+    """What the next attempt is given. It holds the history, by which the attempts end."""
+    wait: float
+
+
+async def resending(attempt: Callable[[Work], Awaitable[T | Resend[Work]]], work: Work) -> T:
+    """Make attempts until one returns a result or raises. Every resend goes through here."""
+    outcome = await attempt(work)
+    # Most first attempts succeed, and starting tenacity costs a tenth of a small merged call.
+    if isinstance(outcome, Resend):
+        async for step in tenacity.AsyncRetrying(
+            retry=tenacity.retry_if_result(lambda result: isinstance(result, Resend)),
+            wait=_wait_asked_for,
+            sleep=anyio.sleep,
+        ):
+            if step.retry_state.attempt_number > 1 and isinstance(outcome, Resend):
+                outcome = await attempt(outcome.work)
+            step.retry_state.set_result(outcome)
+    assert not isinstance(outcome, Resend)
+    return outcome
+
+
+def _wait_asked_for(state: tenacity.RetryCallState) -> float:
+    assert state.outcome
+    resend: Resend[object] = state.outcome.result()
+    return resend.wait
+
+
+def should_resend(request: Request, history: History, policy: RetryPolicy) -> bool:
+    """Decide for a request that is no batch. Imports and exports have tables of their own."""
+    cause = history.causes[-1]
+    if not cause.may_pass or len(history.causes) >= policy.attempts:
+        return False
+    if request.splittable and (cause is Cause.EMPTY or history.causes.count(Cause.TIMEOUT) > 1):
+        return False
+    return request.idempotent or not history.may_have_acted
+
+
+def backoff(policy: RetryPolicy, failures: int) -> float:
+    """Return the seconds to wait after so many failures in a row."""
+    ceiling = min(policy.max_wait, policy.initial_wait * 2.0 ** min(failures - 1, 64))
     return ceiling * random.uniform(0.5, 1)
 
 
-class Attempts:
-    """The tries of one request."""
-
-    def __init__(
-        self, policy: RetryPolicy, request: Request, earlier: Sequence[Cause] = ()
-    ) -> None:
-        self._number = len(earlier)
-        self._cause = earlier[-1].name.lower() if earlier else ""
-        self._failed = 0  # an id, since the error's traceback holds this object and the body
-        self._policy = policy
-        self._request = request
-        self._timeouts = 0
-        self._unclear = False
-        self._wait = 0.0
-
-    async def run(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        retrying = tenacity.AsyncRetrying(
-            sleep=anyio.sleep,
-            retry=tenacity.retry_if_exception(self._worth_retrying),
-            stop=tenacity.stop_after_attempt(self._policy.attempts),
-            wait=lambda _: self._wait,
-            before_sleep=self._announce,
-            reraise=True,
-        )
-        try:
-            return await retrying(attempt)
-        except RedcapError as error:
-            if self._unclear and not self._request.idempotent:
-                raise OutcomeUnknownError(
-                    f"{error} The server may or may not have carried out this call, and sending "
-                    "it twice could do harm. Check the project before you try again."
-                ) from error
-            error._unclear = self._unclear
-            raise
-
-    async def once(self, attempt: Callable[[], Awaitable[T]]) -> T | Failure:
-        try:
-            return await attempt()
-        except RedcapError as error:
-            return Failure.of(error, self._wait, sent=id(error) == self._failed)
-
-    def span(self, request: Request, *, waited: float) -> AbstractContextManager[None]:
-        return attempt_span(
-            request.label, request.calls, earlier=self._number, cause=self._cause, waited=waited
-        )
-
-    def failed(self, error: RedcapError, sent_at: float) -> float:
-        """Take note of a failed try, and return the wait that it calls for."""
-        self._failed, self._number = id(error), self._number + 1
-        self._unclear |= error._unclear
-        self._cause = Failure.of(error, 0.0, sent=True).cause.name.lower()
-        self._wait = backoff(self._policy, self._number)
-        if isinstance(error, ServerBusyError) and error.retry_after is not None:
-            self._wait = max(self._wait, min(error.retry_after, MAX_RETRY_AFTER))
-        if isinstance(error, RequestTimeoutError):
-            self._timeouts += 1
-            if self._request.writes:
-                # The write may still be running: give it as long again.
-                ran = time.monotonic() - sent_at
-                self._wait = max(self._wait, min(ran, self._policy.max_wait))
-        return self._wait
-
-    def _worth_retrying(self, error: BaseException) -> bool:
-        if not isinstance(error, RedcapError) or not is_transient(error):
-            return False
-        if self._request.splittable and (self._timeouts >= 2 or isinstance(error, TooLargeError)):
-            return False
-        return self._request.idempotent or not self._unclear
-
-    def _announce(self, state: tenacity.RetryCallState) -> None:
-        error = state.outcome.exception() if state.outcome else None
-        logger.warning(
-            "Retrying %s in %.1f s after %s (attempt %d of %d)",
-            self._request.label,
-            self._wait,
-            cause_of(error) if error else "",
-            state.attempt_number,
-            self._policy.attempts,
-        )
-        if self._request.on_retry:
-            self._request.on_retry()
+def wait_after(
+    verdict: Verdict, policy: RetryPolicy, *, failures: int, writes: bool, ran_for: float
+) -> float:
+    """Return the longest of the backoff, what the server asked for, and a late write's time."""
+    wait = max(backoff(policy, failures), verdict.wait)
+    if writes and verdict.cause is Cause.TIMEOUT:
+        # The write may still be running, so it is given as long again.
+        wait = max(wait, min(ran_for, policy.max_wait))
+    return wait

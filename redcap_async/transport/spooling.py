@@ -23,6 +23,8 @@ def spool() -> IO[bytes]:
 
 
 class _Spool(tempfile.SpooledTemporaryFile[bytes]):
+    """A temporary file whose closing never fails."""
+
     def close(self) -> None:
         with suppress(OSError):  # on a full disk, after the error that matters
             super().close()

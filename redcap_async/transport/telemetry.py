@@ -9,10 +9,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from redcap_async.transport.verdict import History
+
 _NAME = "redcap_async"
 
 
 class _Instruments:
+    """The process's tracer and metrics."""
+
     def __init__(self) -> None:
         from opentelemetry import context, metrics, trace
 
@@ -24,10 +28,6 @@ class _Instruments:
         self.waiting = meter.create_histogram(
             "redcap.waiting", "s", "Time that a request waited for a slot and the rate limit."
         )
-
-    def fail(self, span: Any, error: BaseException) -> None:
-        span.set_attribute("error.type", type(error).__name__)
-        span.set_status(self.trace.StatusCode.ERROR)
 
 
 @functools.cache
@@ -49,7 +49,7 @@ def call_span(name: str) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            otel.fail(span, error)
+            _fail(span, error)
             raise
 
 
@@ -58,35 +58,58 @@ def current_call() -> object:
     return otel.context.get_current() if (otel := instruments()) else None
 
 
-@contextmanager
-def attempt_span(
-    method: str, calls: Sequence[Any], *, earlier: int, cause: str, waited: float
-) -> Iterator[None]:
-    """A request that serves several calls is a child of each. With none, of the current one."""
-    if not (otel := instruments()):
-        yield
-        return
-    about = {"redcap.method": method}
-    own: dict[str, Any] = about | {"redcap.attempt": earlier + 1, "redcap.calls": len(calls) or 1}
-    otel.waiting.record(waited, about)
-    if earlier:
-        own["redcap.retry.cause"] = cause
-        otel.retries.add(1, about | {"redcap.retry.cause": cause})
-    kind = otel.trace.SpanKind.CLIENT
-    spans = [otel.tracer.start_span(method, call, kind, own) for call in calls or [None]]
-    try:
-        yield
-    except Exception as error:
-        about["error.type"] = type(error).__name__
-        for span in spans:
-            otel.fail(span, error)
+class AttemptSpan:
+    """The spans of one attempt, of which there is one for each call that it serves."""
+
+    def __init__(self, spans: Sequence[Any] = ()) -> None:
+        self.spans = spans
+        self.outcome: dict[str, str] = {}
+        """What the count of requests says of how it ended."""
+
+    def fail(self, error: BaseException) -> None:
+        self.outcome = {"error.type": type(error).__name__}
+        for span in self.spans:
+            _fail(span, error)
             if status := getattr(error, "status", None):
                 span.set_attribute("http.response.status_code", status)
+
+
+@contextmanager
+def attempt_span(
+    method: str, calls: Sequence[Any], history: History, waited: float
+) -> Iterator[AttemptSpan]:
+    """A request that serves several calls is a child of each. With none, of the current one."""
+    if not (otel := instruments()):
+        yield AttemptSpan()
+        return
+    about = {"redcap.method": method}
+    own: dict[str, Any] = about | {
+        "redcap.attempt": len(history.causes) + 1,
+        "redcap.calls": len(calls) or 1,
+    }
+    otel.waiting.record(waited, about)
+    if history.causes:
+        cause = {"redcap.retry.cause": history.causes[-1].name.lower()}
+        own |= cause
+        otel.retries.add(1, about | cause)
+    kind = otel.trace.SpanKind.CLIENT
+    attempt = AttemptSpan([otel.tracer.start_span(method, c, kind, own) for c in calls or [None]])
+    try:
+        yield attempt
+    except Exception as error:
+        attempt.fail(error)
         raise
     finally:
-        otel.requests.add(1, about)
-        for span in spans:
+        otel.requests.add(1, about | attempt.outcome)
+        for span in attempt.spans:
             span.end()
+
+
+def _fail(span: Any, error: BaseException) -> None:
+    from opentelemetry.trace import StatusCode
+
+    span.set_attribute("error.type", type(error).__name__)
+    span.set_status(StatusCode.ERROR)
 
 
 def count_records(direction: str, records: int, rows: int) -> None:

@@ -1,67 +1,93 @@
-"""One failed try, as plain facts. Bulk jobs decide from these what to do next."""
+"""What is known of an attempt that failed. Every decision to send again is made from this."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from redcap_async.errors import (
-    ApiError,
     BadReplyError,
+    LimitError,
     RedcapError,
     RequestTimeoutError,
-    ServerBusyError,
-    TooLargeError,
 )
-
-MAX_RETRY_AFTER = 900.0
 
 
 class Cause(Enum):
+    """Why an attempt failed, as far as that matters to what is done next."""
+
     TOO_BIG = auto()
+    """The server said that the request or its reply is too large."""
     EMPTY = auto()
-    """No bytes. REDCap ran out of memory, or the reply was cut at its start."""
+    """The reply had no bytes. REDCap ran out of memory, or the reply was cut at its start."""
     TIMEOUT = auto()
+    """We, a gateway or PHP stopped waiting."""
     RESET = auto()
     """The connection closed with no reply, as it can at a gateway's size limit."""
     CRASH = auto()
     """A bare 500, which is also how PHP runs out of memory with display_errors off."""
     GARBLED = auto()
+    """The reply was cut, malformed or a web page."""
     OUTAGE = auto()
-    """It may pass, and has nothing to do with what was asked."""
+    """The failure may pass, and has nothing to do with what was asked."""
     SHORT = auto()
-    """A good reply that leaves out records or rows."""
+    """The reply was well formed, but left out records or rows."""
     REFUSED = auto()
     """REDCap said no to this request, in words."""
     FATAL = auto()
+    """No other request would fare better."""
+
+    @property
+    def may_pass(self) -> bool:
+        """Whether the very same request could succeed later."""
+        return self not in (Cause.TOO_BIG, Cause.REFUSED, Cause.FATAL)
 
 
 @dataclass(frozen=True)
-class Failure:
+class Verdict:
+    """The facts of one failed attempt, stated by whoever saw it fail.
+
+    Neither a verdict nor its error is ever changed. Whoever knows more makes a new one.
+    """
+
     error: RedcapError
+    """What the caller gets if nothing more is tried."""
     cause: Cause
     may_have_acted: bool
-    wait: float
-    """Seconds to leave before the same is sent again."""
-
-    @classmethod
-    def of(cls, error: RedcapError, wait: float, *, sent: bool) -> "Failure":
-        return cls(error, _cause(error) if sent else Cause.FATAL, sent and error._unclear, wait)
+    """Whether the server may have carried out the request. If not, it certainly did not."""
+    wait: float = 0.0
+    """The seconds to leave before the same is sent again."""
 
 
-def _cause(error: RedcapError) -> Cause:
-    status = getattr(error, "status", None)
-    if isinstance(error, TooLargeError):
-        return Cause.EMPTY if error._transient else Cause.TOO_BIG
-    if type(error) is ApiError and status in (200, 400, 406):
-        return Cause.REFUSED
-    if not is_transient(error):
-        return Cause.FATAL
+@dataclass(frozen=True)
+class History:
+    """The failed attempts at one request so far. An unclear one is never forgotten."""
+
+    causes: tuple[Cause, ...] = ()
+    """The cause of each, the latest last."""
+    may_have_acted: bool = False
+    """Whether the server may have carried out any of them."""
+
+    def after(self, verdict: Verdict) -> "History":
+        causes = (*self.causes, verdict.cause)
+        return History(causes, self.may_have_acted or verdict.may_have_acted)
+
+
+NO_HISTORY = History()
+
+
+class AttemptFailedError(Exception):
+    """Carries a verdict from inside an attempt up to the channel. It never reaches a caller."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        super().__init__()
+        self.verdict = verdict
+
+
+def verdict_on(error: RedcapError) -> Verdict:
+    """Judge an error that was raised while a request was sent, or while its reply was read."""
     if isinstance(error, RequestTimeoutError):
-        return Cause.TIMEOUT
+        return Verdict(error, Cause.TIMEOUT, may_have_acted=True)
     if isinstance(error, BadReplyError):
-        return Cause.RESET if error._reset else Cause.GARBLED
-    return Cause.CRASH if status == 500 else Cause.OUTAGE
-
-
-def is_transient(error: RedcapError) -> bool:
-    too_long = isinstance(error, ServerBusyError) and (error.retry_after or 0) > MAX_RETRY_AFTER
-    return error._transient and not too_long
+        return Verdict(error, Cause.GARBLED, may_have_acted=True)
+    # A reply that is past our limit is still a reply. The other errors are the server's no, or
+    # a local file that failed.
+    return Verdict(error, Cause.FATAL, may_have_acted=isinstance(error, LimitError))

@@ -17,6 +17,8 @@ _TOO_LONG = "A number this long may have lost digits. Store it as text, and type
 
 
 class CellText:
+    """Turns one source's cells into text, and owns the notes of what was odd about them."""
+
     def __init__(
         self, dictionary: Dictionary | None, options: ReadingOptions, *, is_table: bool
     ) -> None:

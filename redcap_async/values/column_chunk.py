@@ -16,6 +16,8 @@ with needs_extra("tables"):
 
 
 class ColumnChunk:
+    """A chunk whose cells are Arrow columns of text, in which a blank is null."""
+
     def __init__(
         self, numbers: Sequence[int], given: Table, cells: dict[str, Cells], fingerprint: int
     ) -> None:

@@ -52,7 +52,7 @@ class DateRule(Rule):
         if date_format == "YMD" and self._bounds == ("0000", "9999~"):
             self.plain = Plain(r"[1-9]\d{3}-\d\d-\d\d" + _ISO_CLOCKS[precision], precision)
 
-    def doubtful(self, values: set[str]) -> Iterable[str]:
+    def unusual(self, values: set[str]) -> Iterable[str]:
         if self._format != "YMD":
             return values
         if not (self._all_iso(values) and _all_real(values)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
+from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, record_key
 from redcap_async.values.chunk import Chunk
 
 
@@ -57,5 +57,5 @@ class Duplicates:
         ]
         events = chunk.cells(EVENT) if self._events else [""] * len(instances)
         fields = [[next(reversed(row)) for row in chunk.rows]] if self._eav else []
-        ids = map(str.lower, chunk.cells(self._id))
+        ids = map(record_key, chunk.cells(self._id))
         return zip(ids, events, instruments, instances, *fields, strict=True)

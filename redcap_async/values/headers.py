@@ -29,6 +29,11 @@ def clean_name(name: str) -> str:
 
 
 class Headers:
+    """Knows what the project's columns are called, by name and by label.
+
+    It refuses a header that could mean two things.
+    """
+
     def __init__(self, dictionary: Dictionary | None, options: ReadingOptions) -> None:
         self._dictionary = dictionary
         self._options = options

@@ -26,6 +26,8 @@ def _loosely(label: str) -> str:
 
 
 class _Meanings:
+    """The labels of one column, each with the codes that it may stand for."""
+
     def __init__(self, pairs: Iterable[tuple[str, str]], codes: Iterable[str] = ()) -> None:
         """`pairs` are labels and their codes. `codes` may stand for themselves."""
         self._exact: dict[str, dict[str, None]] = {}
@@ -53,6 +55,8 @@ class _Meanings:
 
 
 class Labels:
+    """Turns a project's labels back into codes and names. It never chooses between two meanings."""
+
     def __init__(self, design: Design, dictionary: Dictionary) -> None:
         self._dictionary = dictionary
         self._design = design

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import checkbox_column
@@ -16,11 +16,15 @@ from redcap_async.formats.cells import Footnote
 from redcap_async.formats.key_columns import DAG, INSTANCE, ROW_KEYS
 from redcap_async.reports import Rejection
 from redcap_async.values.cell_text import CellText
-from redcap_async.values.chunk import Chunk, RowChunk
+from redcap_async.values.chunk import RowChunk
 from redcap_async.values.headers import Headers, clean_name
 from redcap_async.values.labels import Labels
 from redcap_async.values.reading_options import ReadingOptions
 from redcap_async.values.spelling import to_text
+
+if TYPE_CHECKING:
+    from redcap_async.formats.columns import Table
+    from redcap_async.values.column_chunk import ColumnChunk
 
 EAV_KEYS = ("record", *ROW_KEYS, DAG)
 _WHOLE = re.compile(r"([0-9]+)(?:[.,]0+)?")
@@ -28,7 +32,11 @@ _NO_ID = "The record id is missing. Fill it in, or delete the row if it is a tot
 
 
 class Normaliser:
-    """An EAV row becomes a flat row whose last cell is its one value."""
+    """Turns one source's rows into chunks of text, and owns the rejections of those that it cannot.
+
+    It never changes the caller's own dicts. An EAV row becomes a flat row whose last cell is its
+    one value.
+    """
 
     def __init__(self, design: Design, options: ReadingOptions, *, is_table: bool) -> None:
         dictionary = self._dictionary = design.dictionary
@@ -53,7 +61,7 @@ class Normaliser:
         self._keys: list[str] = []
         self._headings: set[str] = set()
 
-    def chunk(self, numbers: Sequence[int], rows: Sequence[Any]) -> Chunk:
+    def chunk(self, numbers: Sequence[int], rows: Sequence[Any]) -> RowChunk:
         known, first = len(self.rejected), self._row(numbers[0], rows[0])
         shape = self._given
         clean = [first, *map(self._row, numbers[1:], rows[1:])]
@@ -89,7 +97,9 @@ class Normaliser:
         is_trimmed = all(values) and list(map(str.strip, values)) == values
         return is_trimmed and self._headings.isdisjoint(map(str.lower, values))
 
-    def column_chunk(self, numbers: Sequence[int], table: Any, fingerprint: int) -> Chunk:
+    def column_chunk(
+        self, numbers: Sequence[int], table: "Table", fingerprint: int
+    ) -> "ColumnChunk":
         """For a table whose keys `are_clean`, under the header that `key_columns` was given."""
         from redcap_async.formats.columns import in_one_piece
         from redcap_async.values.column_chunk import ColumnChunk

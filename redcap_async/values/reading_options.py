@@ -7,6 +7,8 @@ from redcap_async.values.spelling import DateFormat
 
 @dataclass(frozen=True, kw_only=True)
 class ReadingOptions:
+    """The keywords that decide what a source's cells mean."""
+
     overwrite: bool
     eav: bool
     date_format: DateFormat

@@ -58,7 +58,7 @@ class Rule:
         twin.__dict__ = self.__dict__.copy()
         return twin
 
-    def doubtful(self, values: set[str]) -> Iterable[str]:
+    def unusual(self, values: set[str]) -> Iterable[str]:
         """Those that need `convert`. This is the hot path."""
         raise NotImplementedError
 
@@ -75,12 +75,14 @@ class Rule:
 
 
 class ChoiceRule(Rule):
+    """Accepts a field's codes."""
+
     def __init__(self, column: Column) -> None:
         self._choices = column.choices
         self._codes = frozenset(column.choices)
         self._is_boolean = column.kind in ("checkbox", "yesno", "truefalse")
 
-    def doubtful(self, values: set[str]) -> Iterable[str]:
+    def unusual(self, values: set[str]) -> Iterable[str]:
         return values - self._codes
 
     def convert(self, value: str) -> str:
@@ -106,12 +108,14 @@ class ChoiceRule(Rule):
 
 
 class PatternRule(Rule):
+    """Accepts the values that match a pattern, and respells none."""
+
     def __init__(self, pattern: str, wanted: str) -> None:
         self._accepts = re.compile(pattern, re.ASCII).fullmatch
         self._pattern = pattern
         self._wanted = wanted
 
-    def doubtful(self, values: set[str]) -> Iterable[str]:
+    def unusual(self, values: set[str]) -> Iterable[str]:
         accepts = self._accepts
         return () if all(map(accepts, values)) else [v for v in values if not accepts(v)]
 
@@ -122,6 +126,8 @@ class PatternRule(Rule):
 
 
 class ClockRule(PatternRule):
+    """Accepts a time of day, and respells one that has AM or PM."""
+
     def __init__(self, validation: str) -> None:
         super().__init__(*_PATTERNS[validation])
         self._seconds = validation == "time_hh_mm_ss"
@@ -131,6 +137,8 @@ class ClockRule(PatternRule):
 
 
 class NumberRule(PatternRule):
+    """Accepts a number, and respells it with the field's decimal mark and places."""
+
     def __init__(self, column: Column, *, decimal_comma: bool) -> None:
         self._validation = column.validation
         self._mark = "," if self._validation.endswith("comma_decimal") else "."
@@ -158,13 +166,13 @@ class NumberRule(PatternRule):
             kind = self._validation * (self._validation in ("integer", "number"))
             self.plain = Plain(rf"-?\d+(?:{mark}\d+)?" if is_free else self._pattern, kind)
 
-    def doubtful(self, values: set[str]) -> Iterable[str]:
+    def unusual(self, values: set[str]) -> Iterable[str]:
         if self._file_uses_comma and self._validation != "integer":
             self.unsure = self.unsure or frozenset(filter(_MAYBE_THOUSANDS.fullmatch, values))
             for value in values:
                 if ("." in value) != ("," in value):
                     self._marks_seen |= {"." if "." in value else ","}
-        return () if self._all_accepted(values) else super().doubtful(values)
+        return () if self._all_accepted(values) else super().unusual(values)
 
     def convert(self, value: str) -> str:
         if self._accepts(value):

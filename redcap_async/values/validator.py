@@ -91,7 +91,7 @@ class Validator:
                 self.fatal = True
 
     @property
-    def objects(self) -> bool:
+    def has_objections(self) -> bool:
         """Whether it has rejected anything, or left anything out."""
         return bool(self.rejected or self._stray_zeros)
 
@@ -180,12 +180,12 @@ class Validator:
     def _check_values(self, chunk: Chunk, name: str, rule: Rule) -> None:
         if not (values := self._values(chunk, name, rule)):
             return
-        doubtful = rule.doubtful(values)
+        unusual = rule.unusual(values)
         if name not in self._ambiguous and (unsure := rule.unsure):
             index = next(i for i, cell in enumerate(chunk.cells(name)) if cell in unsure)
             self._ambiguous[name] = self._rejection(chunk, index, name, "")
-        if doubtful:
-            good, bad = self._convert(rule, doubtful)
+        if unusual:
+            good, bad = self._convert(rule, unusual)
             for index, cell in enumerate(chunk.cells(name) if bad else ()):
                 if cell in bad:
                     self._reject(chunk, index, name, bad[cell])

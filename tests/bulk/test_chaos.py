@@ -2,7 +2,7 @@ import pytest
 
 from redcap_async.exports.account import Account
 from redcap_async.imports.sending.request import ImportRequest
-from redcap_async.session.write_order import Writer
+from redcap_async.session.write_order import WritePlace
 from redcap_async.values.chunk import RowChunk
 from tests import chaos
 
@@ -20,7 +20,7 @@ def test_nothing_is_lost_doubled_or_misreported(seed, tmp_path):
     [
         (ImportRequest, "would_double", False, "doubled"),
         (Account, "is_whole", True, "export differs"),
-        (Writer, "_in_the_way", None, "changed their order|went twice|left something"),
+        (WritePlace, "_in_the_way", None, "changed their order|went twice|left something"),
         (RowChunk, "fingerprint", 1, "never checked|not sent"),
     ],
 )

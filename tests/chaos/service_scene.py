@@ -60,8 +60,7 @@ async def service_scene(stage):
         async with anyio.create_task_group() as group:
             for caller in callers:
                 group.start_soon(play, redcap, caller)
-        shared = redcap._api.shared
-        assert not (shared.lines or shared.writers), "a call left something behind"
+        assert not (redcap._api.lines or redcap._api.write_order), "a call left something behind"
         return True
 
     await call.make(all_at_once)

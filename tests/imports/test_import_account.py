@@ -11,7 +11,7 @@ import pytest
 
 import redcap_async as ra
 from redcap_async.dictionary import suggestions
-from redcap_async.imports.entries import Encoder
+from redcap_async.imports.entries import Wire
 from tests.imports.test_import import MEDICATION, failing, report_of, visits
 from tests.support import (
     BASELINE,
@@ -284,10 +284,8 @@ async def test_each_rejected_row_is_named_at_a_linear_cost(redcap, monkeypatch, 
         | {"value" if eav else "dose": "5" if n % step else "lots"}
         for n in range(1, count + 1)
     ]
-    rows_of, decoded = Encoder.rows, []
-    monkeypatch.setattr(
-        Encoder, "rows", lambda me, batch: decoded.extend(batch) or rows_of(me, batch)
-    )
+    flat, decoded = Wire.flat, []
+    monkeypatch.setattr(Wire, "flat", lambda me, data: decoded.append(data) or flat(me, data))
     kind = "eav" if eav else "flat"
     report = await report_of(redcap.import_records(rows, validate=False, record_type=kind))
     assert [r.row for r in report.rejected] == list(range(step, count + 1, step))

@@ -1,6 +1,8 @@
 """Checkpoints that the first release wrote, and was killed over. Their bytes are fixed."""
 
+import hashlib
 import json
+import re
 import shutil
 
 import httpx
@@ -8,7 +10,7 @@ import pytest
 
 import redcap_async as ra
 from tests.stored.killed_v1 import make
-from tests.support import Tap, session
+from tests.support import ROOT, Tap, session
 
 
 async def as_it_was(sandbox, tmp_path, name, auto):
@@ -65,3 +67,10 @@ async def test_rows_can_be_corrected_only_once_it_has_become_version_2(sandbox, 
     await redcap.import_records(make.source("rows.csv"), **options)
     assert (await redcap.import_records(longer, **options)).count == 21
     assert [row["record_id"] for row in tap.imports[-1]] == ["p21"]
+
+
+def test_its_reading_never_changes_and_borrows_no_rule_from_today():
+    folder = ROOT / "redcap_async" / "imports" / "resuming" / "version_1"
+    code = "".join((folder / name).read_text() for name in ("reading.py", "text.py"))
+    assert not re.search(r"redcap_async\.(values|dictionary|formats\.(csv|cells))", code)
+    assert hashlib.sha256(code.encode()).hexdigest()[:16] == "245e2605c22aa7ea"

@@ -103,6 +103,13 @@ class Source:
         return self.file is not None and self.file.path.suffix.lower() in DELIMITED
 
     @property
+    def is_columnar(self) -> bool:
+        """Whether Arrow can read it without making rows."""
+        if self.file:
+            return self.is_delimited or self.file.path.suffix.lower() == ".parquet"
+        return self.is_table
+
+    @property
     def is_xml(self) -> bool:
         return self.file is not None and self.file.path.suffix.lower() in XML
 

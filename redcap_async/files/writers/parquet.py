@@ -1,6 +1,7 @@
 """Downloads as Parquet files."""
 
 from redcap_async.extras import needs_extra
+from redcap_async.files.pages import Page
 from redcap_async.files.writers.sinks import Sink
 from redcap_async.files.writers.tables import typer_for
 from redcap_async.formats.columns import Table, text_schema
@@ -13,18 +14,23 @@ with needs_extra("tables"):
 class ParquetSink(Sink):
     """The last row can change a column's type, so the text waits in a scratch file."""
 
+    takes_tables = True
+
+    async def write(self, page: Page) -> None:
+        await self._hold(await page.table())
+
     def _begin(self) -> None:
         columns = self._layout.columns
         self._typer = typer_for(columns, self._layout)
         self._text = self._scratch()
         self._stream = pa.ipc.new_stream(self._text, text_schema(columns))
 
-    def write_columns(self, table: Table) -> None:
+    def _write_table(self, table: Table) -> None:
         for batch in table.to_batches():
             self._typer.survey(batch)
             self._stream.write_batch(batch)
 
-    def finish(self) -> None:
+    def _finish(self) -> None:
         self._stream.close()
         self._text.seek(0)
         self._typer.warn()

@@ -9,9 +9,11 @@ import orjson
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import InputError, storage_errors
+from redcap_async.files.pages import RowPage
 from redcap_async.files.writers.atomic import drafting
 from redcap_async.files.writers.sink_choice import sink_for
-from redcap_async.files.writers.sinks import Layout, TextSink
+from redcap_async.files.writers.sinks import Layout
+from redcap_async.formats.base import Row
 from redcap_async.formats.csv import write_csv
 from redcap_async.transport.spooling import spool
 
@@ -33,27 +35,25 @@ async def write_rows(
                 held.write(orjson.dumps(row) + b"\n")
                 count += 1
 
-            def write() -> None:
-                layout = Layout(
-                    columns=list(names),
-                    headers=list(names),
-                    dictionary=Dictionary([{"field_name": ""}]),  # these formats do not use it
-                    delimiter=",",
-                    escape_formulas=escape,
-                    labels=False,
-                    on_misfit="text",
-                )
-                sink = sink_for(suffix)(draft.file, layout, path.parent, stack)
-                held.seek(0)
-                while lines := held.readlines(_BYTES_AT_ONCE):
-                    some = [{n: _text(r.get(n)) for n in names} for r in map(orjson.loads, lines)]
-                    if isinstance(sink, TextSink):
-                        draft.file.write(sink.encode(some))
-                    else:
-                        sink.write(some)
-                sink.finish()
+            layout = Layout(
+                columns=list(names),
+                headers=list(names),
+                dictionary=Dictionary([{"field_name": ""}]),  # These formats do not use it.
+                delimiter=",",
+                escape_formulas=escape,
+                labels=False,
+                on_misfit="text",
+            )
 
-            await draft.run(write)
+            def read_some() -> list[Row]:
+                given = map(orjson.loads, held.readlines(_BYTES_AT_ONCE))
+                return [{name: _text(row.get(name)) for name in names} for row in given]
+
+            sink = await sink_for(suffix).begin(draft, layout, stack)
+            held.seek(0)
+            while some := await draft.run(read_some):
+                await sink.write(RowPage(some))
+            await sink.finish()
     return count
 
 

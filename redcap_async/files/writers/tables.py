@@ -5,12 +5,11 @@ from typing import Any
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.extras import needs_extra
+from redcap_async.files.pages import Page
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import Layout
-from redcap_async.formats.base import Row
-from redcap_async.formats.columns import Table, joined, stacked, table_of
+from redcap_async.formats.columns import Table, stacked
 from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID
-from redcap_async.transport.tasks import breathe
 from redcap_async.values.types import kind_of
 
 with needs_extra("tables"):
@@ -18,19 +17,33 @@ with needs_extra("tables"):
     import pyarrow.compute as pc
 
 FormEvents = Mapping[str, Sequence[str]] | None
-_SLICE_CELLS = 25_000
-_FEWEST_ROWS = 25
 
 
-async def text_table(batch: list[Row] | Table, columns: Sequence[str]) -> Table:
-    """Rows are turned in slices on the loop, since a thread would hold the GIL throughout."""
-    if not isinstance(batch, list):
-        return batch
-    parts, step = [], max(_FEWEST_ROWS, _SLICE_CELLS // len(columns))
-    for start in range(0, len(batch), step):
-        parts.append(table_of(batch[start : start + step], columns))
-        await breathe()
-    return joined(parts, columns)
+class TextTables:
+    """Collects an export's pages as text, to type them once all are there.
+
+    Typing blocks, and hands over the text to free its memory, so it can be done only once.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._tables: list[Table] = []
+
+    async def write(self, page: Page) -> None:
+        self._tables.append(await page.table())
+
+    def typed(self) -> Table:
+        return typer_for(self.layout.columns, self.layout).typed(self._take())
+
+    def typed_by_form(self, events: FormEvents) -> dict[str, Table]:
+        return {
+            form: typer_for(text.column_names, self.layout).typed(text)
+            for form, text in split_by_form(self._take(), self.layout.dictionary, events)
+        }
+
+    def _take(self) -> Table:
+        tables, self._tables = self._tables, []
+        return stacked(tables, self.layout.columns)
 
 
 def column_type(name: str, dictionary: Dictionary, *, labels: bool) -> ColumnType:
@@ -53,18 +66,6 @@ def typer_for(columns: Iterable[str], layout: Layout) -> Typer:
     dictionary = layout.dictionary
     types = (column_type(name, dictionary, labels=layout.labels) for name in columns)
     return Typer(types, dictionary.id_field, layout.on_misfit)
-
-
-def typed_table(batches: list[Table], layout: Layout) -> Any:
-    """Empties `batches`, to free their memory."""
-    return typer_for(layout.columns, layout).typed(_whole(batches, layout))
-
-
-def tables_by_form(batches: list[Table], layout: Layout, events: FormEvents) -> dict[str, Any]:
-    return {
-        form: typer_for(text.column_names, layout).typed(text)
-        for form, text in split_by_form(_whole(batches, layout), layout.dictionary, events)
-    }
 
 
 def columns_by_form(columns: Sequence[str], dictionary: Dictionary) -> dict[str, list[str]]:
@@ -93,12 +94,6 @@ def split_by_form(
             mask = _applies(part, dictionary, form, own, events)
             part = part if pc.all(mask, min_count=0).as_py() else part.filter(mask)
         yield form, part
-
-
-def _whole(batches: list[Table], layout: Layout) -> Table:
-    table = stacked(batches, layout.columns)
-    batches.clear()
-    return table
 
 
 def _applies(

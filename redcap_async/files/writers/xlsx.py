@@ -23,7 +23,7 @@ class XlsxSink(Sink):
         if len(self._layout.columns) > MAX_COLUMNS:
             raise LimitError(f"Excel holds at most {MAX_COLUMNS:,} columns. {_CURE}")
         scratch = self._stack.enter_context(
-            tempfile.TemporaryDirectory(dir=self._folder, prefix=".")
+            tempfile.TemporaryDirectory(dir=self._draft.path.parent, prefix=".")
         )
         options = {"constant_memory": True, "tmpdir": scratch, "use_zip64": True}
         self._book = xlsxwriter.Workbook(self._file, options)
@@ -33,11 +33,11 @@ class XlsxSink(Sink):
         self._row = 0
         self._put(self._layout.headers)
 
-    def write(self, rows: list[Row]) -> None:
+    def _write_rows(self, rows: list[Row]) -> None:
         for row in rows:
             self._put(row.values())
 
-    def finish(self) -> None:
+    def _finish(self) -> None:
         try:
             self._book.close()
         except FileCreateError as error:

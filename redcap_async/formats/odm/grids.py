@@ -27,6 +27,8 @@ _Row = dict[Column, str | None]
 
 @dataclass(repr=False)
 class Grid:
+    """The rows of one form or one repeating group, as text."""
+
     columns: dict[Column, None]
     rows: list[_Row] = field(default_factory=list)
     _latest: dict[object, _Row] = field(default_factory=dict)

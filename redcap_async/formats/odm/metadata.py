@@ -9,6 +9,8 @@ from redcap_async.formats.xml import Attributes, XmlParser, by_local_name, local
 
 @dataclass(frozen=True, kw_only=True)
 class EventDef:
+    """A study's definition of an event."""
+
     oid: str
     name: str
     repeating: bool
@@ -19,6 +21,8 @@ class EventDef:
 
 @dataclass(frozen=True, kw_only=True)
 class FormDef:
+    """A study's definition of a form."""
+
     oid: str
     name: str
     groups: list[str]
@@ -26,6 +30,8 @@ class FormDef:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupDef:
+    """A study's definition of a group of items."""
+
     oid: str
     name: str
     repeating: bool
@@ -34,6 +40,8 @@ class GroupDef:
 
 @dataclass(frozen=True, kw_only=True)
 class ItemDef:
+    """A study's definition of an item."""
+
     oid: str
     name: str
     label: str

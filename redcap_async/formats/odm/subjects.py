@@ -14,6 +14,8 @@ DOCUMENT_END = b"</ClinicalData>\n</ODM>\n"
 
 
 class Subject(NamedTuple):
+    """One subject's element, with all that it holds."""
+
     study: str
     element: Element
     namespaces: Mapping[str, str] = {}

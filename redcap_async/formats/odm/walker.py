@@ -22,6 +22,8 @@ _ENTRY_KINDS: dict[str, Literal["audit", "note"]] = {
 
 @dataclass(slots=True, repr=False)
 class _Place:
+    """Where in the study the walker is."""
+
     subject: str
     event: str
     form: str

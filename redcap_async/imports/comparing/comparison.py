@@ -3,27 +3,31 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
+from anyio import to_thread
+
 from redcap_async.dictionary.design import Design
 from redcap_async.exports.id_listing import Place
 from redcap_async.exports.stored_records import (
     CannotCompareError,
-    Stored,
     StoredRecord,
     fetch_stored,
+    list_stored,
     place_key,
 )
 from redcap_async.formats.base import Row
 from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
+from redcap_async.imports.entries import Batch, Entry, rows_of
 from redcap_async.imports.options import ImportOptions
-from redcap_async.imports.sending.batcher import Batch, Entry
 from redcap_async.reports import Change
-from redcap_async.transport.api import Api
+from redcap_async.session.api import SessionApi
+from redcap_async.transport.tasks import breathe
 from redcap_async.values.dates import DateRule, date_precision
 from redcap_async.values.rules import BadValueError, read_clock
 
 # With room for fields beside the ids, under PHP's limit on variables.
 _MOST_RECORDS = 590
 _MOST_CELLS = 60_000
+_ROWS_A_BREATH = 64
 # The group is the record's, whichever row names it.
 _WHOLE_RECORD: Place = ()
 
@@ -37,16 +41,22 @@ class Groups:
         self._records: set[str] = set()
         self._cells = 0
 
-    def add(self, entries: Iterable[Entry], *, last: bool = False) -> Iterator[Batch]:
+    def add(self, entries: Iterable[Entry]) -> Iterator[Batch]:
         for entry in entries:
             is_full = len(self._records) >= self._most or self._cells >= _MOST_CELLS
-            if is_full and entry.record.lower() not in self._records:
+            if is_full and entry.key not in self._records:
                 yield self._take()
             self._entries.append(entry)
-            self._records.add(entry.record.lower())
+            self._records.add(entry.key)
             self._cells += entry.cells
-        if last and self._entries:
+
+    def finish(self) -> Iterator[Batch]:
+        if self._entries:
             yield self._take()
+
+    def all_of(self, entries: Iterable[Entry]) -> Iterator[Batch]:
+        yield from self.add(entries)
+        yield from self.finish()
 
     def _take(self) -> Batch:
         entries, self._entries, self._records, self._cells = self._entries, [], set(), 0
@@ -54,15 +64,20 @@ class Groups:
 
 
 class Comparison:
-    """Give it a source's rows in order. It keeps only what differs."""
+    """Owns the differences between a source's rows and the project.
 
-    def __init__(self, api: Api, design: Design, options: ImportOptions) -> None:
+    Give it the rows in order. A later row is compared with what the earlier ones would leave, and
+    only what differs is kept.
+    """
+
+    def __init__(self, api: SessionApi, design: Design, options: ImportOptions) -> None:
         if not design.dictionary:
             raise CannotCompareError("This token lacks the API Export right")
         self.unreadable: dict[str, None] = {}
         self.uncompared: set[str] = set()
-        """Records, in lower case, with a cell in one of those columns."""
+        """The keys of records with a cell in one of those columns."""
         self._api = api
+        self._rows_compared = 0
         self._design = design
         self._dictionary = design.dictionary
         self._date_format = options.date_format
@@ -83,15 +98,37 @@ class Comparison:
         empty = (change for place, change in self._made.items() if place not in filled)
         return sorted([*real.values(), *empty, *self._additions], key=lambda change: change.row)
 
-    async def fetch(self, ids: Iterable[str], rows: Sequence[Row]) -> Stored:
+    async def fetch(self, ids: Iterable[str], rows: Sequence[Row]) -> dict[str, StoredRecord]:
+        """Return those of the records that exist, by key, with the columns that the rows have."""
         columns = set[str]().union(*rows)
         stored = await fetch_stored(self._api, self._dictionary, list(dict.fromkeys(ids)), columns)
         self.unreadable |= dict.fromkeys(sorted(stored.unreadable))
-        return stored
+        return stored.records
+
+    async def pair_up(self, group: Batch) -> list[tuple[Entry, Row, StoredRecord | None]]:
+        """Return each entry with its row, and with its stored record if there is one."""
+        rows = await to_thread.run_sync(rows_of, group)
+        stored = await self.fetch((entry.record for entry in group), rows)
+        return [(e, row, stored.get(e.key)) for e, row in zip(group, rows, strict=True)]
+
+    async def all_ids(self) -> Iterable[str]:
+        return await list_stored(self._api, self._dictionary)
+
+    async def pace(self) -> None:
+        """Call this after each row, so that other tasks get to run now and then."""
+        self._rows_compared += 1
+        if not self._rows_compared % _ROWS_A_BREATH:
+            await breathe()
+
+    def has_unique_value(self, rows: Iterable[Row]) -> bool:
+        """Whether they fill the secondary unique field, so that no other record can equal them."""
+        name = self._design.unique_field
+        values = {row.get(name, "") for row in rows} - {"", *self._dictionary.missing_codes}
+        return bool(values) and name not in self.unreadable
 
     def difference(self, number: int, row: Row, record: StoredRecord) -> Row | None:
-        """The cells that must be sent, with the row's keys. None if it would change nothing."""
-        id_field, key, place = self._dictionary.id_field, record.name.lower(), self.place_of(row)
+        """Return the cells that must be sent, with the row's keys, or None if there are none."""
+        id_field, key, place = self._dictionary.id_field, record.key, self.place_of(row)
         old, changes = record.rows.get(place), self._changes
         is_new = place[2] == "new" or (old is None and (key, place) not in self._made)
         differing: Row = {}
@@ -139,7 +176,7 @@ class Comparison:
         return place_key(event if design.longitudinal else "", row.get(INSTRUMENT, ""), instance)
 
     def as_stored(self, name: str, value: str, before: str) -> str:
-        """As an export will have it."""
+        """Return a value as an export will have it."""
         if not (column := self._respelt.get(name)):
             return value
         if column.kind == "checkbox":

@@ -1,66 +1,59 @@
 """`only_changed`: rows are cut down to the cells that differ from what is stored."""
 
 from collections import Counter
-from collections.abc import AsyncGenerator
-
-from anyio import to_thread
 
 from redcap_async.imports.comparing.comparison import Comparison, Groups
-from redcap_async.imports.ledger import Account
-from redcap_async.imports.reading.intake import Intake
-from redcap_async.imports.resuming.checkpoint import Checkpoint
-from redcap_async.imports.sending.batcher import Batch
-from redcap_async.session.write_order import Writer
-from redcap_async.transport.tasks import breathe
+from redcap_async.imports.entries import Batch, JsonBlock
+from redcap_async.imports.ledger import Ledger
+from redcap_async.imports.loop import Stage
+from redcap_async.session.write_order import WritePlace
 
 
-class ChangeFilter:
+class OnlyChanged:
+    """A stage that hands on only the cells that differ. A row with none ends here, unchanged."""
+
     def __init__(
         self,
+        following: Stage,
         comparison: Comparison,
-        intake: Intake,
-        account: Account,
-        writer: Writer,
         groups: Groups,
-        checkpoint: Checkpoint | None,
+        ledger: Ledger,
+        place: WritePlace,
     ) -> None:
+        self._following = following
         self._comparison = comparison
-        self._intake = intake
-        self._account = account
-        self._writer = writer
         self._groups = groups
-        self._checkpoint = checkpoint
+        self._ledger = ledger
+        self._place = place
         self._new: set[str] = set()
-        """New, or with a new instance. Their later rows go whole, as others may be in flight."""
+        """Records that are new, or get a new instance. Their later rows go whole, since earlier
+        ones may still be in flight."""
 
-    async def differing(self, entries: Batch, *, last: bool) -> AsyncGenerator[Batch, None]:
-        for group in self._groups.add(entries, last=last):
-            yield await self._cut_down(group)
+    async def feed(self, entries: Batch) -> None:
+        for group in self._groups.add(entries):
+            await self._following.feed(await self._cut_down(group))
+
+    async def flush(self) -> None:
+        for group in self._groups.finish():
+            await self._following.feed(await self._cut_down(group))
+        await self._following.flush()
 
     async def _cut_down(self, group: Batch) -> Batch:
-        # Or it would compare with values that an earlier import is about to replace.
-        await self._writer.wait_for_others({entry.record.lower() for entry in group})
-        rows = await self._intake.rows_of(group)
-        stored = await self._comparison.fetch((entry.record for entry in group), rows)
-        encoder, wanted, same = self._intake.encoder, Batch(), Batch()
-        for count, (entry, row) in enumerate(zip(group, rows, strict=True)):
-            if (key := entry.record.lower()) not in stored.records or entry.new_instance:
-                self._new.add(key)
-            cells = (
-                row
-                if key in self._new
-                else self._comparison.difference(entry.number, row, stored.records[key])
-            )
+        # Otherwise it would compare with values that an earlier import is about to replace.
+        await self._place.wait_for_others({entry.key for entry in group})
+        block, differing, same = JsonBlock(group[0].block.wire), Batch(), Batch()
+        for entry, row, stored in await self._comparison.pair_up(group):
+            if not stored or entry.new_instance:
+                self._new.add(entry.key)
+            cells: dict[str, str] | None = row
+            if stored and entry.key not in self._new:
+                cells = self._comparison.difference(entry.number, row, stored)
             if cells is None:
                 same.append(entry)
             else:
-                wanted.append(encoder.entry(entry.position, entry.number, cells))
-                wanted[-1].hashes = entry.hashes
-            if not count % 64:
-                await breathe()
-        if self._checkpoint and same:  # or a resume would send them after later rows
-            await to_thread.run_sync(self._checkpoint.sending, same, Batch())
-            await to_thread.run_sync(self._checkpoint.saved, [e.position for e in same], {})
-        self._account.leave_unchanged(entry.position for entry in same)
-        self._writer.is_done_with(Counter(entry.record.lower() for entry in same))
-        return wanted
+                differing.append(block.add(entry.position, entry.number, cells))
+                differing[-1].hashes = entry.hashes
+            await self._comparison.pace()
+        await self._ledger.unchanged(same)
+        self._place.finish(Counter(entry.key for entry in same))
+        return differing

@@ -1,14 +1,17 @@
 """Checked columns that wait to be sent, and their CSV."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable, Sequence
+from itertools import count, repeat
+
+import orjson
 
 from redcap_async.extras import needs_extra
 from redcap_async.formats.base import Row
-from redcap_async.formats.columns import Table, quoted_csv, rows_of
+from redcap_async.formats.columns import Table, quoted_csv, rows_of, texts_in
 from redcap_async.formats.csv import may_have_guarded_cells
-from redcap_async.formats.key_columns import ROW_KEYS
-from redcap_async.values.chunk import Chunk
+from redcap_async.formats.key_columns import INSTANCE, ROW_KEYS, record_key
+from redcap_async.imports.entries import Batch, Entry, Wire, is_new
 from redcap_async.values.column_chunk import ColumnChunk
 
 with needs_extra("tables"):
@@ -23,19 +26,49 @@ _BLANKS_A_CELL = 8
 _ZERO = pa.scalar(0, pa.int32())
 
 
-class Block:
-    def __init__(
-        self, start: int, chunk: Chunk, id_field: str, ignored: Collection[str], *, overwrite: bool
-    ) -> None:
-        assert isinstance(chunk, ColumnChunk)
-        self.id_field = id_field
-        self._start = start
-        self._table = chunk.table.select([name for name in chunk.names if name not in ignored])
-        self._absent = chunk.absent
-        self._overwrite = overwrite
+class ArrowBlock:
+    """Rows as columns of text, in which a blank is null. They are encoded only when they leave."""
 
-    def measures(self) -> tuple[list[int], list[int]]:
-        """Each row's size as JSON, which it may yet go as, and how many cells it counts for."""
+    is_encoded = False
+
+    def __init__(self, chunk: ColumnChunk, wire: Wire) -> None:
+        self.wire = wire
+        self._numbers = chunk.numbers
+        self._table = chunk.table.select([n for n in chunk.names if n not in wire.ignored])
+        self._absent = chunk.absent
+
+    def entries(self, start: int) -> Batch:
+        ids, instances = texts_in(self._table, self.wire.id_field), texts_in(self._table, INSTANCE)
+        sizes, cells = self._measures()
+        return list(
+            map(
+                Entry,
+                count(start),
+                self._numbers,
+                ids,
+                map(record_key, ids),
+                repeat(self),
+                count(),
+                sizes,
+                cells,
+                map(is_new, instances),
+            )
+        )
+
+    def rows(self, indexes: Sequence[int]) -> Iterable[Row]:
+        for row, index in zip(rows_of(self._part(indexes)), indexes, strict=True):
+            for name in self._absent.get(index, ()):
+                row.pop(name, None)
+            yield self.wire.to_send(row)
+
+    def json(self, indexes: Sequence[int]) -> Iterable[bytes]:
+        return map(orjson.dumps, self.rows(indexes))
+
+    def table(self, indexes: Sequence[int]) -> Table | None:
+        return self._part(indexes) if self._absent.keys().isdisjoint(indexes) else None
+
+    def _measures(self) -> tuple[list[int], list[int]]:
+        """Return each row's size as JSON, which it may yet go as, and the cells it counts for."""
         table = self._table
         sizes = filled = pa.repeat(_ZERO, len(table))
         for cells in table.columns:
@@ -44,36 +77,24 @@ class Block:
                 filled = pc.add(filled, cells.is_valid().cast(pa.int32()))
         width = table.num_columns
         for_each = sum(map(len, table.column_names)) // width + _PUNCTUATION
-        counts: list[int] = [width] * len(table) if self._overwrite else filled.to_pylist()
+        counts: list[int] = [width] * len(table) if self.wire.overwrite else filled.to_pylist()
         pairs = zip(sizes.to_pylist(), counts, strict=True)
         return (
-            [size + count * for_each for size, count in pairs],
-            [count + (width - count) // _BLANKS_A_CELL for count in counts],
+            [size + cells * for_each for size, cells in pairs],
+            [cells + (width - cells) // _BLANKS_A_CELL for cells in counts],
         )
 
-    def part(self, positions: Sequence[int]) -> Table:
-        first, count = positions[0] - self._start, len(positions)
-        if list(positions) == list(range(positions[0], positions[0] + count)):
-            return self._table.slice(first, count)
-        return self._table.take([position - self._start for position in positions])
-
-    def rows(self, positions: Sequence[int]) -> list[Row]:
-        rows = rows_of(self.part(positions))
-        for row, position in zip(rows, positions, strict=True):
-            for name in self._absent.get(position - self._start, ()):
-                row.pop(name, None)
-        return rows
-
-    def lacks_cells(self, positions: Sequence[int]) -> bool:
-        return bool(self._absent) and any(p - self._start in self._absent for p in positions)
+    def _part(self, indexes: Sequence[int]) -> Table:
+        first = indexes[0]
+        if list(indexes) == list(range(first, first + len(indexes))):
+            return self._table.slice(first, len(indexes))
+        return self._table.take(indexes)
 
 
-def exact_csv(parts: Sequence[tuple[Block, Sequence[int]]], *, overwrite: bool) -> bytes | None:
-    """None where a server might read it differently from the same rows as JSON."""
-    if any(block.lacks_cells(positions) for block, positions in parts):
-        return None
-    table = pa.concat_tables([block.part(positions) for block, positions in parts])
-    id_field, pairs = parts[0][0].id_field, zip(table.column_names, table.columns, strict=True)
+def exact_csv(tables: Sequence[Table], wire: Wire) -> bytes | None:
+    """Return None where a server might read the CSV differently from the same rows as JSON."""
+    table, id_field, overwrite = pa.concat_tables(tables), wire.id_field, wire.overwrite
+    pairs = zip(table.column_names, table.columns, strict=True)
     names = [
         name
         for name, cells in pairs
@@ -84,8 +105,6 @@ def exact_csv(parts: Sequence[tuple[Block, Sequence[int]]], *, overwrite: bool) 
     body = quoted_csv(table.select(names))
     # PHP takes a backslash for an escape, and servers may rewrite line ends or undo a guard.
     is_risky = any(mark in body for mark in b"\\\r\0") or body.count(b"\n") != len(table)
-    return (
-        None
-        if is_risky or may_have_guarded_cells(body)
-        else ",".join(names).encode() + b"\n" + body
-    )
+    if is_risky or may_have_guarded_cells(body):
+        return None
+    return ",".join(names).encode() + b"\n" + body

@@ -1,7 +1,12 @@
 """Whether a source can stay in columns. It can if no row needs the row reader's judgement."""
 
 import codecs
-from collections.abc import Generator
+from collections.abc import AsyncGenerator, Callable, Generator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+from anyio import to_thread
 
 from redcap_async.dictionary.design import Design
 from redcap_async.errors import InputError
@@ -11,42 +16,52 @@ from redcap_async.files.readers.frame_columns import ColumnText, FrameColumns, P
 from redcap_async.files.readers.source import Source
 from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.formats.columns import Table, rows_of, texts_of
+from redcap_async.imports.entries import Batch, Wire
 from redcap_async.imports.options import ImportOptions
+from redcap_async.imports.reading.arrow_block import ArrowBlock
+from redcap_async.imports.reading.chunks import Held
 from redcap_async.values.cell_text import CellText
-from redcap_async.values.chunk import Chunk
+from redcap_async.values.column_chunk import ColumnChunk
 from redcap_async.values.headers import clean_name
 from redcap_async.values.normalise import Normaliser
 
+T = TypeVar("T")
 _Reader = CsvColumns | FrameColumns | ParquetColumns
 
 
-class ColumnIntake:
-    """All of it blocks."""
+@dataclass(frozen=True, repr=False)
+class _HeldColumns:
+    """It is worked on in a thread, since Arrow frees the GIL."""
+
+    chunk: ColumnChunk
+
+    async def run(self, work: Callable[[], T]) -> T:
+        return await to_thread.run_sync(work)
+
+    def entries(self, start: int, wire: Wire) -> Batch:
+        return ArrowBlock(self.chunk, wire).entries(start)
+
+
+class ColumnChunks:
+    """Reads a table that was found to be tidy, and gives the text that its rows would give."""
 
     def __init__(self, reader: _Reader, normaliser: Normaliser) -> None:
         self._reader = reader
         self._normaliser = normaliser
 
-    @classmethod
-    def of(
-        cls, source: Source, normaliser: Normaliser, design: Design, options: ImportOptions
-    ) -> "ColumnIntake | None":
-        first = source.first_row()
-        if not first or first[0] != 1 + source.is_delimited:
-            return None
-        names = list(first[1])
-        if not all(isinstance(name, str) for name in names):
-            return None
-        if not (keys := normaliser.key_columns(first[0], names)):
-            return None
+    async def read(self, *, again: bool) -> AsyncGenerator[Held, None]:
+        chunks = self._chunks()
         try:
-            reader = _reader_for(source, names, normaliser.id_field, design, options)
-            _skim(reader, names, keys, normaliser)
-        except UntidyError:
-            return None
-        return cls(reader, normaliser)
+            while chunk := await to_thread.run_sync(next, chunks, None):
+                yield _HeldColumns(chunk)
+        finally:
+            with suppress(ValueError):  # A cancelled thread may still be in it.
+                chunks.close()
 
-    def chunks(self) -> Generator[Chunk, None, None]:
+    def stranded_ids(self) -> list[str]:
+        return []
+
+    def _chunks(self) -> Generator[ColumnChunk, None, None]:
         try:
             for piece in self._reader.pieces():
                 yield self._normaliser.column_chunk(*piece)
@@ -54,6 +69,26 @@ class ColumnIntake:
             raise InputError(
                 "The file changed while it was read. Wait until it is whole."
             ) from None
+
+
+def column_chunks(
+    source: Source, normaliser: Normaliser, design: Design, options: ImportOptions
+) -> ColumnChunks | None:
+    """Skim the source, and return None if it must be read as rows. This blocks."""
+    first = source.first_row()
+    if not first or first[0] != (2 if source.is_delimited else 1):
+        return None
+    names = list(first[1])
+    if not all(isinstance(name, str) for name in names):
+        return None
+    if not (keys := normaliser.key_columns(first[0], names)):
+        return None
+    try:
+        reader = _reader_for(source, names, normaliser.id_field, design, options)
+        _skim(reader, names, keys, normaliser)
+    except UntidyError:
+        return None
+    return ColumnChunks(reader, normaliser)
 
 
 def _reader_for(
@@ -77,7 +112,7 @@ def _reader_for(
 
 def _skim(reader: _Reader, names: list[str], keys: dict[str, str], normaliser: Normaliser) -> None:
     # The row reader looks for a repeated header in the first named column.
-    first = names[names[0] == ROW_NUMBERS]
+    first = names[1] if names[0] == ROW_NUMBERS else names[0]
     wanted = list(dict.fromkeys([*keys, *names[:1], first]))
     header, last = set(map(clean_name, names)), None
     for table in reader.skim(wanted):

@@ -1,8 +1,8 @@
-"""Reading and checking the source of an import."""
+"""Checking a source's rows, a chunk at a time."""
 
 from collections.abc import AsyncGenerator, Callable, Sequence
-from contextlib import aclosing, suppress
-from typing import TYPE_CHECKING, Any
+from contextlib import aclosing
+from functools import partial
 
 from anyio import to_thread
 
@@ -11,25 +11,15 @@ from redcap_async.errors import InputError, some, warn
 from redcap_async.extras import has_arrow
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import PieceSize, Source
-from redcap_async.formats.base import Row
-from redcap_async.imports.entries import Encoder
+from redcap_async.imports.entries import Batch, Wire
+from redcap_async.imports.ledger import Findings
 from redcap_async.imports.options import ImportOptions
-from redcap_async.imports.reading import padded_ids
-from redcap_async.imports.resuming.row_hashes import hashes_of
-from redcap_async.imports.resuming.version_1 import Version1
-from redcap_async.imports.sending.batcher import Batch
+from redcap_async.imports.reading.chunks import Chunks, Held, Observer, RowChunks
 from redcap_async.reports import Rejection
-from redcap_async.transport.api import Api
 from redcap_async.transport.tasks import load
-from redcap_async.values.chunk import Chunk, RowChunk
+from redcap_async.values.chunk import Chunk
 from redcap_async.values.normalise import Normaliser
 from redcap_async.values.validator import Validator
-
-if TYPE_CHECKING:
-    from redcap_async.imports.reading.columns import ColumnIntake
-
-
-_FEW_ROWS = 5
 
 
 class SourceChangedError(InputError):
@@ -37,25 +27,30 @@ class SourceChangedError(InputError):
 
 
 class Intake:
-    def __init__(self, api: Api, source: Source, design: Design, options: ImportOptions) -> None:
+    """Owns the reading of one source, and all that checking it has found.
+
+    Use `survey` and then `read_again`, or else `read_once`. Either way, a chunk is in REDCap's
+    spelling and has been checked before it is given out.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        design: Design,
+        options: ImportOptions,
+        observer: Observer | None = None,
+    ) -> None:
         self.source = source
-        self.version_1: Version1 | None = None
-        """Is shown the rows of a one-shot source, until it has found its own."""
-        self._piece_size = PieceSize()
-        self._fingerprints: list[int | None] = []
-        self._in_hand: list[Any] = []
-        self.surveyed = False
         self.normaliser = Normaliser(design, options, is_table=source.is_table)
-        self._api = api
-        self._rows = 0
-        self._columns: ColumnIntake | None = None
-        self._has_read = False
-        self._escaped: dict[str, None] = {}
         self._design = design
         self._options = options
+        self._observer = observer or Observer()
+        self._chunks: Chunks | None = None
         self._validator: Validator | None = None
-        if options.batch_size and not source.rereadable:
-            self._piece_size = PieceSize(min(options.batch_size, self._piece_size.rows))
+        self._fingerprints: list[int | None] = []
+        self._rows = 0
+        self._has_warned = False
+        self._escaped: dict[str, None] = {}
         source.expect(self._guide())
         if source.file:
             source.file.repeating = design.repeating or ()
@@ -65,43 +60,101 @@ class Intake:
                 "That needs the API Export right; validate=False silences this."
             )
 
-    @property
-    def fatal(self) -> bool:
-        return self.normaliser.has_no_ids or bool(self._validator and self._validator.fatal)
+    async def survey(self, enter: Callable[[Sequence[str]], None]) -> None:
+        """Check the whole source, and give `enter` the ids. Later readings must be the same."""
+        async with aclosing(self._first_reading()) as chunks:
+            async for held in chunks:
+                self._fingerprints.append(held.chunk.fingerprint())
+                if validator := self._validator_for_rows():
+                    await held.run(partial(validator.check, held.chunk))
+                enter(self.ids_in(held.chunk))
+        if validator := self._validator:
+            validator.settle()
+            if validator.has_duplicates:
+                async with aclosing(self.read_again()) as chunks:
+                    async for held in chunks:
+                        await held.run(partial(validator.compare_duplicates, held.chunk))
+            validator.forget_rows()
 
-    @property
-    def objects(self) -> bool:
-        """Whether anything is refused or left out on the design's word."""
-        validator, normaliser = self._validator, self.normaliser
-        dropped = any(not normaliser.headers.is_ignored(name) for name in normaliser.ignored)
-        return bool(normaliser.rejected or dropped or (validator and validator.objects))
+    async def read_again(self) -> AsyncGenerator[Held, None]:
+        """Yield the chunks that `survey` checked, and raise at the first that differs."""
+        assert self._chunks
+        expected = iter(self._fingerprints)
+        changed = SourceChangedError(
+            "The source changed after it was checked, and no row that was not checked was sent. "
+            "Leave it alone while it is imported."
+        )
+        try:
+            async with aclosing(self._chunks.read(again=True)) as chunks:
+                async for held in chunks:
+                    if not held.chunk.numbers:
+                        continue
+                    if held.chunk.fingerprint() != next(expected, 0):
+                        raise changed
+                    if validator := self._validator_for_rows():
+                        await held.run(partial(validator.respell, held.chunk))
+                    yield held
+        except InputError as error:  # It could be read the first time.
+            raise changed from (None if error is changed else error)
+        if next(expected, None) is not None:
+            raise changed
 
-    @property
-    def encoder(self) -> Encoder:
+    async def read_once(self) -> AsyncGenerator[Held, None]:
+        """Yield each chunk when it has been checked, by what the rows so far have shown."""
+        async with aclosing(self._first_reading()) as chunks:
+            async for held in chunks:
+                if validator := self._validator_for_rows():
+                    await held.run(partial(validator.check, held.chunk))
+                    validator.settle()
+                    if validator.has_duplicates:
+                        validator.compare_duplicates(held.chunk)
+                    validator.forget_rows()
+                yield held
+
+    async def encode(self, held: Held, start: int) -> Batch:
+        """`start` is the position of the chunk's first row."""
         normaliser, options = self.normaliser, self._options
-        return Encoder(normaliser.id_field, options.eav, options.overwrite, normaliser.ignored)
-
-    async def encoded(self, chunk: Chunk, start: int, *, with_hashes: bool = False) -> Batch:
-        """`start` is the position of its first row."""
+        wire = Wire(normaliser.id_field, options.eav, options.overwrite, normaliser.ignored)
 
         def encode() -> Batch:
-            entries = self.encoder.entries(start, chunk)
-            if with_hashes:
-                forms = self.encoder.as_json(entries), chunk.rows, chunk.originals
-                for entry, sent, row, original in zip(entries, *forms, strict=True):
-                    entry.hashes = hashes_of(
-                        entry.record, sent, row, original, eav=self._options.eav
-                    )
+            entries = held.entries(start, wire)
+            self._observer.encoded(entries, held.chunk)
             return entries
 
-        # Rows at once, since they may be the caller's own dicts.
-        return await to_thread.run_sync(encode) if self._columns else encode()
+        return await held.run(encode)
 
-    async def rows_of(self, batch: Batch) -> list[Row]:
-        return await to_thread.run_sync(lambda: list(self.encoder.rows(batch)))
+    def take_findings(self) -> Findings:
+        """Return the problems that were found since the last call."""
+        normaliser, validator = self.normaliser, self._validator
+        found: list[Rejection]
+        found, normaliser.rejected = normaliser.rejected, []
+        if validator:
+            # One cell gets one reason, and so does a row that is no record.
+            told = {(rejection.row, rejection.field) for rejection in found}
+            found += [
+                r
+                for r in validator.rejected
+                if told.isdisjoint([(r.row, r.field), (r.row, normaliser.id_field)])
+            ]
+            validator.rejected = []
+        return Findings(found, normaliser.has_no_ids or bool(validator and validator.fatal))
+
+    @property
+    def has_objections(self) -> bool:
+        """Whether anything is rejected or left out on the design's word."""
+        validator, normaliser = self._validator, self.normaliser
+        dropped = any(not normaliser.headers.is_ignored(name) for name in normaliser.ignored)
+        return bool(normaliser.rejected or dropped or (validator and validator.has_objections))
+
+    @property
+    def ignored_columns(self) -> list[str]:
+        return list(self.normaliser.ignored)
+
+    def ids_in(self, chunk: Chunk) -> Sequence[str]:
+        return chunk.cells(self.normaliser.id_field)
 
     def listed_ids(self) -> list[str]:
-        """Of a list, before it is read."""
+        """Return the record ids in a list of rows, without checking the rows."""
         rows, name = self.source.listed or (), self.normaliser.id_field
         return [
             own.strip()
@@ -110,68 +163,19 @@ class Intake:
             for row in rows
         ]
 
-    def take_rejections(self) -> list[Rejection]:
-        """Those found since the last call."""
-        found, self.normaliser.rejected = self.normaliser.rejected, []
-        if self._validator:
-            # One cell gets one reason, and so does a row that is no record.
-            told = {(rejection.row, rejection.field) for rejection in found}
-            found += [
-                r
-                for r in self._validator.rejected
-                if told.isdisjoint([(r.row, r.field), (r.row, self.normaliser.id_field)])
-            ]
-            self._validator.rejected = []
-        return found
-
-    def ids_in(self, chunk: Chunk) -> Sequence[str]:
-        return chunk.cells(self.normaliser.id_field)
-
     def stranded_ids(self) -> list[str]:
-        """After a failure, the ids of rows that were read and are in no chunk."""
-        return list(map(self.normaliser.id_in, self._in_hand or self.source.stranded))
+        """After a failure, return the ids of rows that were read and are in no chunk."""
+        return self._chunks.stranded_ids() if self._chunks else []
 
-    async def survey(self, enter: Callable[[Sequence[str]], None]) -> None:
-        """Check a source whole, before anything is written. Later readings must be the same."""
-        async with aclosing(self._read()) as chunks:
-            async for chunk in chunks:
-                self._fingerprints.append(chunk.fingerprint())
-                if validator := self._validator_for_rows():
-                    await self._work(validator.check, chunk)
-                enter(self.ids_in(chunk))
-        self.surveyed = True
-        if validator := self._validator:
-            validator.settle()
-            if validator.has_duplicates:
-                async with aclosing(self.chunks()) as chunks:
-                    async for chunk in chunks:
-                        await self._work(validator.compare_duplicates, chunk)
-            validator.forget_rows()
-        await self._check_padded_ids()
-
-    async def chunks(self) -> AsyncGenerator[Chunk, None]:
-        """Rows in REDCap's spelling. Unless surveyed, each chunk is checked as it comes.
-
-        They may be the caller's own dicts, so use them before the next await.
-        """
-        async with aclosing(self._reread() if self.surveyed else self._read()) as chunks:
-            async for chunk in chunks:
-                validator = self._validator_for_rows()
-                if validator and self.surveyed:
-                    await self._work(validator.respell, chunk)
-                elif validator:
-                    await self._work(validator.check, chunk)
-                    validator.settle()
-                    if validator.has_duplicates:
-                        validator.compare_duplicates(chunk)
-                    validator.forget_rows()
-                yield chunk
-
-    def warn_of_doubts(self) -> None:
+    def warn_of_oddities(self) -> None:
+        """Warn, once, of what is allowed and may still not be what the user meant."""
+        if self._has_warned:
+            return
+        self._has_warned = True
         cells, validator, file = self.normaliser.cells, self._validator, self.source.file
         if file and not self._rows and not self.source.is_xml:
             warn(f"{file.path.name} is empty: it has no records. Check that it is the right file.")
-        doubts = {
+        oddities = {
             "These cells have no value that can be read, such as an error, and are left out: {}. "
             "What is stored there stays.": cells.left_out,
             "Percentages are read as fractions, so 45% is 0.45, in {}. If the project wants 45, "
@@ -185,9 +189,39 @@ class Intake:
             "Some values are outside their field's minimum or maximum, in {}. REDCap allows "
             "that; check that they are right.": validator.out_of_range if validator else {},
         }
-        for message, places in doubts.items():
+        for message, places in oddities.items():
             if places:
                 warn(message.format(some(list(places), 20)))
+
+    async def _first_reading(self) -> AsyncGenerator[Held, None]:
+        self._chunks = await self._in_columns() or self._in_rows()
+        async with aclosing(self._chunks.read(again=False)) as chunks:
+            async for held in chunks:
+                self._rows += len(held.chunk.numbers)
+                if self.source.is_delimited:
+                    self._escaped |= dict.fromkeys(await held.run(held.chunk.escaped_columns))
+                if held.chunk.numbers:
+                    yield held
+
+    def _in_rows(self) -> Chunks:
+        size, batch_size = PieceSize(), self._options.batch_size
+        if batch_size and not self.source.rereadable:
+            # A slow stream's batch must not wait for a larger piece to fill.
+            size = PieceSize(rows=min(batch_size, size.rows))
+        return RowChunks(self.source, size, self.normaliser, self._observer)
+
+    async def _in_columns(self) -> Chunks | None:
+        """Return None unless the source is a tidy table, and Arrow is installed."""
+        options, source = self._options, self.source
+        needs_rows = options.eav or options.labels or self._observer.needs_raw_rows
+        if needs_rows or not source.is_columnar or not await to_thread.run_sync(has_arrow):
+            return None
+        await load("redcap_async.imports.reading.columns")
+        from redcap_async.imports.reading.columns import column_chunks
+
+        return await to_thread.run_sync(
+            column_chunks, source, self.normaliser, self._design, options
+        )
 
     def _guide(self) -> Guide:
         headers, dictionary = self.normaliser.headers, self._design.dictionary
@@ -196,115 +230,8 @@ class Intake:
         names = filter(None, (self.normaliser.id_field, headers.id_label.lower()))
         return Guide(list(names), dictionary.columns if dictionary else (), headers.resolve)
 
-    async def _check_padded_ids(self) -> None:
-        normaliser, dictionary = self.normaliser, self._design.dictionary
-        if self._options.auto_number or not (padded := normaliser.cells.padded_ids):
-            return
-        id_field = normaliser.id_field
-        if not (
-            wrong := await padded_ids.wrongly_padded(
-                self._api, id_field if dictionary else None, padded
-            )
-        ):
-            return
-        async with aclosing(self.chunks()) as chunks:
-            normaliser.rejected += [
-                Rejection(
-                    record=own, field=id_field, value=own, message=padded_ids.MESSAGE, row=row
-                )
-                async for chunk in chunks
-                for row, own in zip(chunk.numbers, self.ids_in(chunk), strict=True)
-                if own in wrong
-            ]
-
-    async def _reread(self) -> AsyncGenerator[Chunk, None]:
-        expected = iter(self._fingerprints)
-        changed = SourceChangedError(
-            "The source changed after it was checked, and no row that was not checked was sent. "
-            "Leave it alone while it is imported."
-        )
-        try:
-            async with aclosing(self._read()) as chunks:
-                async for chunk in chunks:
-                    if chunk.fingerprint() != next(expected, 0):
-                        raise changed
-                    yield chunk
-        except InputError as error:  # it could be read the first time
-            raise changed from (None if error is changed else error)
-        if next(expected, None) is not None:
-            raise changed
-
-    async def _work(self, step: Callable[[Chunk], None], chunk: Chunk) -> None:
-        """Columns go to a thread, as Arrow frees the GIL. Rows may be the caller's own dicts."""
-        if self._columns:
-            await to_thread.run_sync(step, chunk)
-        else:
-            step(chunk)
-
-    async def _read(self) -> AsyncGenerator[Chunk, None]:
-        if (
-            not self._has_read
-            and self._may_stay_in_columns()
-            and await to_thread.run_sync(has_arrow)
-        ):
-            await load("redcap_async.imports.reading.columns")
-            from redcap_async.imports.reading.columns import ColumnIntake
-
-            self._columns = await to_thread.run_sync(
-                ColumnIntake.of, self.source, self.normaliser, self._design, self._options
-            )
-        self._has_read = True
-        async with aclosing(self._read_columns() if self._columns else self._read_rows()) as chunks:
-            async for chunk in chunks:
-                if not self.surveyed:
-                    self._rows += len(chunk.numbers)
-                    if self.source.is_delimited:
-                        await self._work(self._note_escapes, chunk)
-                if chunk.numbers:
-                    yield chunk
-
-    def _may_stay_in_columns(self) -> bool:
-        options, file = self._options, self.source.file
-        is_columnar = self.source.is_delimited or not file or file.path.suffix.lower() == ".parquet"
-        is_simple = not (options.eav or options.labels or self.version_1)
-        return self.source.is_table and is_columnar and is_simple
-
-    def _note_escapes(self, chunk: Chunk) -> None:
-        self._escaped |= dict.fromkeys(chunk.escaped_columns())
-
-    async def _read_columns(self) -> AsyncGenerator[Chunk, None]:
-        assert self._columns
-        chunks = self._columns.chunks()
-        try:
-            while chunk := await to_thread.run_sync(next, chunks, None):
-                yield chunk
-        finally:
-            with suppress(ValueError):  # a cancelled thread may still be in it
-                chunks.close()
-
-    async def _read_rows(self) -> AsyncGenerator[Chunk, None]:
-        count, normaliser = 0, self.normaliser
-        async with aclosing(self.source.pieces(self._piece_size)) as pieces:
-            async for numbers, rows in pieces:
-                known, self._in_hand = len(normaliser.rejected), rows
-                if self.version_1 and not self.version_1.located:
-                    await to_thread.run_sync(self.version_1.feed, zip(numbers, rows, strict=True))
-                if self.surveyed and not normaliser.changed_any:
-                    chunk: Chunk = RowChunk(numbers, list(rows), originals=rows)
-                elif (normaliser.changed_any or not count) and len(rows) > _FEW_ROWS:
-                    # Turning Python values into text is slow enough to stall the loop.
-                    chunk = await to_thread.run_sync(normaliser.chunk, numbers, rows)
-                else:
-                    chunk = normaliser.chunk(numbers, rows)
-                if self.surveyed:
-                    del normaliser.rejected[known:]  # the survey has already found these
-                count, self._in_hand = count + 1, []
-                yield chunk
-        if self.version_1 and not self.version_1.located:
-            await to_thread.run_sync(self.version_1.finish)
-
     def _validator_for_rows(self) -> Validator | None:
-        """Made once there are rows, since only then is a file's delimiter known."""
+        """It is made once there are rows, since only then is a file's delimiter known."""
         options, file = self._options, self.source.file
         if self.normaliser.has_no_ids:
             return None

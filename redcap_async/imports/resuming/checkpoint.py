@@ -11,7 +11,8 @@ those of `row_hashes` for each of those rows, in hex:
 A row is recognised by its hash, so the rows around it may be corrected, added or removed. Where
 that moves it, a new first line is appended, which replaces all before it. That line also has
 `carried`: the `saved` and `unknown` rows at their new positions, their `hashes`, the hashes of the
-keys `in_doubt`, `auto`, and `doubles`. A version 1 file becomes version 2 by such a line too.
+keys that got no answer (`in_doubt`), `auto`, and `doubles`. A version 1 file becomes version 2 by
+such a line too.
 """
 
 from array import array
@@ -21,10 +22,10 @@ from pathlib import Path
 from typing import Any
 
 from redcap_async.errors import InputError
+from redcap_async.imports.entries import Batch, Entry, positions_of
 from redcap_async.imports.resuming.journal import Event, Journal
 from redcap_async.imports.resuming.row_hashes import KEY_SIZE, SIZE, is_same_row, key_of
-from redcap_async.imports.resuming.version_1 import Version1
-from redcap_async.imports.sending.batcher import Batch, Entry, positions_of
+from redcap_async.imports.resuming.version_1.reading import Version1
 
 FORMAT, VERSION = "redcap-async checkpoint", 2
 # A one-shot source waits in memory until the saved rows are found, so the search has an end.
@@ -32,9 +33,11 @@ _MOST_ROWS_ADDED = 10_000
 
 
 class Mark(IntEnum):
+    """What earlier runs did with a row."""
+
     UNSENT = 0
     SAVED = 1
-    IN_DOUBT = 2
+    UNANSWERED = 2
     """Sent with no answer, and harmless to send again."""
     UNKNOWN = 3
     """Sent with no answer, and never to be sent again."""
@@ -63,9 +66,10 @@ class _Rows:
 
 
 class Checkpoint:
-    """`open`, `recall` rows until `located`, `carry_over`, and then note what is sent.
+    """Owns one checkpoint file, and what earlier runs noted in it.
 
-    All but `recall` block.
+    Call `open`, `recall` rows until it has `located` all that it seeks, and `carry_over`. Only then
+    may this run's batches be noted. All but `recall` block.
     """
 
     def __init__(self, path: Path, identity: Mapping[str, Any]) -> None:
@@ -74,11 +78,18 @@ class Checkpoint:
         self._journal = Journal(path)
         self._header = {"format": FORMAT, "version": VERSION, **identity}
         self._identity = identity
-        self._then, self._now = _Rows(), _Rows()
-        self._in_doubt: set[bytes] = set()
+        self._noted = _Rows()
+        """The rows as earlier runs noted them, at the positions that they had then."""
         self._sought = array("I")
-        self._found = self._seen = 0
-        self._moved = self._doubles = False
+        """The positions, among those, of the rows that must not be sent again."""
+        self._found_rows = _Rows()
+        """The sought rows that have been found, at the positions that they have now."""
+        self._found = 0
+        self._seen = 0
+        self._unanswered: set[bytes] = set()
+        """The hashes of the keys of rows that got no answer. Such a row may have been corrected."""
+        self._moved = False
+        self._would_double = False
 
     def open(self) -> None:
         events = self._journal.open(FORMAT)
@@ -91,7 +102,7 @@ class Checkpoint:
             self._replay_version_1(header, events)
         else:
             self._replay(header.get("carried"), events)
-        self._sought = self._then.marked(Mark.SAVED, Mark.UNKNOWN)
+        self._sought = self._noted.marked(Mark.SAVED, Mark.UNKNOWN)
         if not self.has_history:
             # Nothing reached the server, so any import may use the same file.
             self.version_1 = None
@@ -107,11 +118,11 @@ class Checkpoint:
 
     @property
     def has_history(self) -> bool:
-        return bool(self._sought) or self.has_doubts
+        return bool(self._sought) or self.has_unanswered
 
     @property
-    def has_doubts(self) -> bool:
-        return bool(self._in_doubt) or Mark.IN_DOUBT in self._then.marks
+    def has_unanswered(self) -> bool:
+        return bool(self._unanswered) or Mark.UNANSWERED in self._noted.marks
 
     @property
     def located(self) -> bool:
@@ -119,38 +130,37 @@ class Checkpoint:
         return self.version_1.located if self.version_1 else self._found == len(self._sought)
 
     def recall(self, entry: Entry) -> Mark:
-        """What became of this row. Give it the source's rows in order."""
+        """Return what became of this row. Give it the source's rows in order."""
         digest, self._seen = entry.hashes, entry.position
         if self.version_1:
             earlier = self.version_1.position_of(entry.number)
-            mark = Mark.UNSENT if earlier is None else Mark(self._then.marks[earlier])
-            if mark is Mark.IN_DOUBT:
-                self._in_doubt.add(key_of(digest))
-        elif not self.located and is_same_row(digest, self._then.digest(self._sought[self._found])):
+            mark = Mark.UNSENT if earlier is None else Mark(self._noted.marks[earlier])
+            if mark is Mark.UNANSWERED:
+                self._unanswered.add(key_of(digest))
+        elif not self.located and is_same_row(
+            digest, self._noted.digest(self._sought[self._found])
+        ):
             earlier = self._sought[self._found]
-            mark = Mark(self._then.marks[earlier])
+            mark = Mark(self._noted.marks[earlier])
             self._found += 1
             self._moved |= earlier != entry.position
         else:
-            mark = Mark.IN_DOUBT if key_of(digest) in self._in_doubt else Mark.UNSENT
+            mark = Mark.UNANSWERED if key_of(digest) in self._unanswered else Mark.UNSENT
         if mark in (Mark.SAVED, Mark.UNKNOWN):
-            self._now.put(entry.position, mark, digest)
+            self._found_rows.put(entry.position, mark, digest)
         return mark
 
     def alias(self, entry: Entry) -> dict[str, str]:
-        """A saved row's auto-numbered id, if version 1 read the row's own id differently."""
+        """Return a saved row's auto-numbered id, if version 1 read the row's own id differently."""
         old = self.version_1.id_of(entry.number) if self.version_1 else entry.record
-        found = (
-            {entry.record: self.auto_ids[old]}
-            if old != entry.record and old in self.auto_ids
-            else {}
-        )
-        self.auto_ids |= found
-        return found
+        if old == entry.record or old not in self.auto_ids:
+            return {}
+        self.auto_ids[entry.record] = self.auto_ids[old]
+        return {entry.record: self.auto_ids[old]}
 
     @property
     def is_hopeless(self) -> bool:
-        return not self.located and self._seen > len(self._then.marks) + _MOST_ROWS_ADDED
+        return not self.located and self._seen > len(self._noted.marks) + _MOST_ROWS_ADDED
 
     def different_source(self) -> InputError:
         if self.version_1:
@@ -165,15 +175,15 @@ class Checkpoint:
         )
 
     def carry_over(self) -> None:
-        if self._moved or self.version_1 or self._in_doubt:
-            now = self._now
+        if self._moved or self.version_1 or self._unanswered:
+            now = self._found_rows
             carried = {
                 "saved": _ranges(now.marked(Mark.SAVED)),
                 "unknown": _ranges(now.marked(Mark.UNKNOWN)),
                 "hashes": b"".join(map(now.digest, now.marked(Mark.SAVED, Mark.UNKNOWN))).hex(),
-                "in_doubt": b"".join(sorted(self._in_doubt)).hex(),
+                "in_doubt": b"".join(sorted(self._unanswered)).hex(),
                 "auto": self.auto_ids,
-                "doubles": self._doubles,
+                "doubles": self._would_double,
             }
             self._journal.append(self._header | {"carried": carried})
         self.version_1, self._found = None, len(self._sought)
@@ -195,45 +205,47 @@ class Checkpoint:
         self._journal.append({"refused": _ranges(positions)})
 
     def _replay(self, carried: Event | None, events: list[Event]) -> None:
-        rows = self._then
+        rows = self._noted
         if carried:
             marks = dict.fromkeys(_positions(carried["saved"]), Mark.SAVED)
             marks |= dict.fromkeys(_positions(carried["unknown"]), Mark.UNKNOWN)
             for position, digest in zip(sorted(marks), _split(carried["hashes"]), strict=True):
                 rows.put(position, marks[position], digest)
-            self._in_doubt = set(_split(carried["in_doubt"], KEY_SIZE))
-            self.auto_ids, self._doubles = carried["auto"], carried["doubles"]
+            self._unanswered = set(_split(carried["in_doubt"], KEY_SIZE))
+            self.auto_ids, self._would_double = carried["auto"], carried["doubles"]
         for event in events:
             if "sending" in event:
                 once = set(_positions(event["once"]))
-                self._doubles |= bool(once)
+                self._would_double |= bool(once)
                 positions = _positions(event["sending"])
                 for position, digest in zip(positions, _split(event["hashes"]), strict=True):
-                    rows.put(position, Mark.UNKNOWN if position in once else Mark.IN_DOUBT, digest)
+                    rows.put(
+                        position, Mark.UNKNOWN if position in once else Mark.UNANSWERED, digest
+                    )
                 continue
             for position in _positions(event.get("saved", event.get("refused"))):
                 rows.put(position, Mark.SAVED if "saved" in event else Mark.UNSENT)
                 if "saved" in event:
-                    self._in_doubt.discard(key_of(rows.digest(position)))
+                    self._unanswered.discard(key_of(rows.digest(position)))
             self.auto_ids |= event.get("auto", {})
-        self._in_doubt.update(key_of(rows.digest(at)) for at in rows.marked(Mark.IN_DOUBT))
+        self._unanswered.update(key_of(rows.digest(at)) for at in rows.marked(Mark.UNANSWERED))
 
     def _replay_version_1(self, header: Event, events: list[Event]) -> None:
         """Its events have no hashes, and `once` is true or false for a whole batch."""
         for event in events:
-            sending = Mark.UNKNOWN if event.get("once") else Mark.IN_DOUBT
+            sending = Mark.UNKNOWN if event.get("once") else Mark.UNANSWERED
             marks = {"sending": sending, "saved": Mark.SAVED, "refused": Mark.UNSENT}
             for kind in marks.keys() & event.keys():
                 for position in _positions(event[kind]):
-                    self._then.put(position, marks[kind])
-            self._doubles |= bool(event.get("once"))
+                    self._noted.put(position, marks[kind])
+            self._would_double |= bool(event.get("once"))
             self.auto_ids |= event.get("auto", {})
-        self.version_1 = Version1(header, events, len(self._then.marks), self.different_source)
+        self.version_1 = Version1(header, events, len(self._noted.marks), self.different_source)
 
     def _refusal(self, what: str) -> InputError:
         advice = (
             "Do not start over without it: that would double the rows that are saved."
-            if self._doubles
+            if self._would_double
             else "To start over, delete it or name another checkpoint."
         )
         return InputError(

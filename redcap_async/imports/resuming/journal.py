@@ -19,7 +19,10 @@ Event = dict[str, Any]
 
 
 class Journal:
-    """Its methods block, and are safe to call from several worker threads."""
+    """Owns the file and its lock. An event is on disk when `append` returns.
+
+    Its methods block, and are safe to call from several worker threads.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -19,15 +19,14 @@ SIZE = 3 * KEY_SIZE
 _AS_TEXT = orjson.OPT_PASSTHROUGH_DATACLASS | orjson.OPT_PASSTHROUGH_DATETIME
 
 
-def hashes_of(
-    record: str, sent: bytes, row: Row, original: Mapping[str, Any], *, eav: bool
-) -> bytes:
+def hashes_of(key: str, sent: bytes, row: Row, original: Mapping[str, Any], *, eav: bool) -> bytes:
     try:
         given = orjson.dumps(dict(original), default=str, option=_AS_TEXT)
     except TypeError:  # such as a number past 64 bits
         given = sent
-    keys = [record.lower(), *(row.get(key, "") for key in ROW_KEYS)]
-    keys += list(row)[-1:] * eav
+    keys = [key, *(row.get(name, "") for name in ROW_KEYS)]
+    if eav and row:
+        keys.append(next(reversed(row)))  # The field is part of an EAV row's place.
     parts = given, sent, orjson.dumps(keys)
     return b"".join(hashlib.blake2b(part, digest_size=KEY_SIZE).digest() for part in parts)
 

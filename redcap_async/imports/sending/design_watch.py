@@ -10,24 +10,28 @@ from redcap_async.dictionary.fields import Column
 from redcap_async.errors import RedcapError
 from redcap_async.formats.base import Row
 from redcap_async.formats.key_columns import EVENT, INSTRUMENT
-from redcap_async.session.design_memory import Recall
+from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import read_design
-from redcap_async.transport.api import Api
 
 # Where every message quotes its own value, each is of a new kind.
 _MOST_READINGS = 32
 
 
 class DesignWatch:
-    def __init__(self, api: Api, design: Design) -> None:
+    """Owns the design that an import began with, and the latest reading of it.
+
+    It blames a change only if that touches a value of the rows that were refused.
+    """
+
+    def __init__(self, api: SessionApi, design: Design) -> None:
         self._api = api
         self._then = self._now = design
         self._refusals = self._readings = 0
         self._kinds: set[tuple[str, str]] = set()
         self._reading = anyio.Lock()
 
-    async def harm(self, rows: Iterable[Row], kinds: set[tuple[str, str]]) -> str | None:
-        """The change that explains a refusal, whose `kinds` are its fields and wordings.
+    async def change_behind(self, rows: Iterable[Row], kinds: set[tuple[str, str]]) -> str | None:
+        """Return the change that explains a refusal, whose `kinds` are its fields and wordings.
 
         The design is read again for a kind that is new, and at each 16th refusal.
         """
@@ -38,7 +42,7 @@ class DesignWatch:
                 self._kinds |= kinds
                 self._readings += 1
                 with suppress(RedcapError):  # the refusal stands on its own then
-                    now = await read_design(Recall(self._api), in_full=True)
+                    now = await read_design(self._api.recall(), in_full=True)
                     self._now = self._then if self._then.checks_like(now) else now
         if self._now is self._then:
             return None

@@ -1,85 +1,87 @@
-"""Starts an import's batches: concurrently, but never two at once that share a record."""
+"""The last stage of an import: it cuts rows into batches, and starts each when that is safe."""
 
 from collections import Counter
 from functools import partial
 
 import anyio
 
-from redcap_async.errors import InputError
-from redcap_async.imports.entries import Encoder
-from redcap_async.imports.options import ImportOptions
-from redcap_async.imports.sending.batcher import Batch
+from redcap_async.imports.entries import Batch
+from redcap_async.imports.ledger import Ledger
+from redcap_async.imports.sending.batcher import Batcher
+from redcap_async.imports.sending.numbering import Numbering
 from redcap_async.imports.sending.sender import Sender
-from redcap_async.session.write_order import NUMBERED, Writer
-from redcap_async.transport.tasks import Tasks
+from redcap_async.session.write_order import WritePlace
+from redcap_async.transport.tasks import Tasks, breathe
+
+_ROWS_A_BREATH = 512
 
 
 class Dispatcher:
+    """Owns an import's batches in flight, each of which is a task.
+
+    Two batches that share a record never run at once, and the earlier goes first. A task's error
+    becomes the ledger's failure.
+    """
+
     def __init__(
-        self, sender: Sender, options: ImportOptions, workers: int, writer: Writer
+        self,
+        batcher: Batcher,
+        sender: Sender,
+        numbering: Numbering,
+        ledger: Ledger,
+        place: WritePlace,
+        *,
+        workers: int,
+        rows_are_announced: bool,
     ) -> None:
+        """Unless `rows_are_announced`, the write order hears of each batch as it starts."""
         # Not a task group: the caller's generator is read meanwhile, and may hold one of its own.
         self.tasks = Tasks()
+        self._batcher = batcher
         self._sender = sender
-        self._writer = writer
-        self._options = options
-        self._flights: dict[anyio.Event, set[str]] = {}
-        # One more than can be in flight, so that a freed slot finds a batch ready.
+        self._numbering = numbering
+        self._ledger = ledger
+        self._place = place
+        self._rows_are_announced = rows_are_announced
+        self._flights: dict[anyio.Event, Counter[str]] = {}
+        # There is one more than can be in flight, so that a freed slot finds a batch ready.
         self._room = anyio.Semaphore(workers + 1, fast_acquire=True)
-        self.submitted: set[str] = set()
-        """The records of a background import, in lower case."""
 
-    @property
-    def is_busy(self) -> bool:
-        return bool(self._flights)
+    async def feed(self, entries: Batch) -> None:
+        for count, entry in enumerate(entries, 1):
+            if not count % _ROWS_A_BREATH:
+                await breathe()
+            for batch in self._batcher.add(entry):
+                await self._start(batch)
 
-    async def launch(self, batch: Batch, encoder: Encoder, *, is_owed: bool) -> None:
-        """`is_owed`: whether the write order has already been told of these rows."""
-        if self._sender.failure:
+    async def flush(self) -> None:
+        for batch in self._batcher.finish():
+            await self._start(batch)
+
+    async def _start(self, batch: Batch) -> None:
+        if self._ledger.failure:
             return
-        records = {entry.record.lower() for entry in batch}
-        if self._options.background and self._options.auto_number:
-            self._check_background(records)
-        rows = Counter(entry.record.lower() for entry in batch)
-        rows = Counter([NUMBERED]) if self._options.auto_number else rows
+        self._numbering.admit(batch)
+        locks = self._numbering.locks(batch)
         await self._room.acquire()
-        if not is_owed:
-            self._writer.owes(rows.elements())
-        earlier = [
-            done
-            for done, others in self._flights.items()
-            if self._options.auto_number or not records.isdisjoint(others)
-        ]
+        if not self._rows_are_announced:
+            self._place.announce(locks.elements())
+        earlier = [done for done, own in self._flights.items() if not own.keys().isdisjoint(locks)]
         done = anyio.Event()
-        self._flights[done] = records
-        self.tasks.start(partial(self._fly, batch, encoder, rows, earlier, done))
+        self._flights[done] = locks
+        self.tasks.start(partial(self._fly, batch, earlier, done))
 
-    async def _fly(
-        self,
-        batch: Batch,
-        encoder: Encoder,
-        rows: Counter[str],
-        earlier: list[anyio.Event],
-        done: anyio.Event,
-    ) -> None:
+    async def _fly(self, batch: Batch, earlier: list[anyio.Event], done: anyio.Event) -> None:
         try:
             for event in earlier:
                 await event.wait()
-            async with self._writer.turn(rows):
-                await self._sender.send(batch, encoder)
+            async with self._place.sending(self._flights[done]):
+                await self._sender.send(batch)
         except (GeneratorExit, anyio.get_cancelled_exc_class()):
             raise
         except BaseException as error:
-            self._sender.stop(error)
+            self._ledger.stop(error)
         finally:
             del self._flights[done]
             done.set()
             self._room.release()
-
-    def _check_background(self, records: set[str]) -> None:
-        if not records.isdisjoint(self.submitted):
-            raise InputError(
-                "A background import never says which ids it gave, so a record's later rows would "
-                "become another record. Such an import needs each record's rows next to each other."
-            )
-        self.submitted |= records

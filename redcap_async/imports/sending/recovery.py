@@ -15,6 +15,8 @@ SAME_REFUSALS = 25
 
 
 class Step(Enum):
+    """What to do with a batch whose attempt has failed."""
+
     RESEND = auto()
     SPLIT = auto()
     REJECT = auto()
@@ -26,6 +28,8 @@ class Step(Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
+    """All that the decision rests on."""
+
     causes: tuple[Cause, ...]
     """Of each try of this batch, the latest last."""
     attempts: int

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from redcap_async.formats.base import Row
-from redcap_async.formats.key_columns import EVENT
-from redcap_async.imports.sending.batcher import Batch, Entry, positions_of
+from redcap_async.formats.key_columns import EVENT, record_key
+from redcap_async.imports.entries import Batch, Entry, positions_of
 from redcap_async.reports import Rejection
 
 _ABOUT_EVERY_BATCH = re.compile(
@@ -29,14 +29,14 @@ def concerns_every_batch(message: str, rows: Sequence[Row]) -> bool:
 
 
 def wording(message: str, batch: Batch) -> str:
-    """Without the id that it may quote."""
+    """Return the message without the id that it may quote."""
     return re.sub(rf"\b{re.escape(batch[0].record)}\b", "", message)
 
 
 def of_the_whole(message: str, batch: Batch) -> list[Rejection]:
-    """For a refusal in prose. Of several records, none can be blamed."""
+    """Reject a batch over a refusal in prose. Of several records, none can be blamed."""
     spellings = dict.fromkeys(entry.record for entry in batch)
-    several = len({record.lower() for record in spellings}) > 1
+    several = len({entry.key for entry in batch}) > 1
     row = batch[0].number if len(batch) == 1 else None
     return [
         Rejection(record=record, field="", value="", message=message, row=row)
@@ -50,7 +50,7 @@ def rejections_in(
     """The server gives no row numbers, so each row is found by its value, in order."""
     records: dict[str, Batch] = {}
     for entry in batch:
-        records.setdefault(names[entry.record].lower(), []).append(entry)
+        records.setdefault(record_key(names[entry.record]), []).append(entry)
     problems = [
         ((*place, field, value), text)
         for named, field, value, text in _error_rows(message)
@@ -73,8 +73,8 @@ def rejections_in(
 
 
 def records_named(message: str) -> set[str]:
-    """In lower case, each with and without the event that may follow it."""
-    names = {row[0].lower() for row in _error_rows(message)}
+    """Return the keys that it names, each with and without the event that may follow it."""
+    names = {record_key(row[0]) for row in _error_rows(message)}
     return names | {both[1] for both in map(_WITH_EVENT.fullmatch, names) if both}
 
 
@@ -91,7 +91,7 @@ def _error_rows(message: str) -> list[list[str]]:
 
 def _place(named: str, text: str, records: Mapping[str, Batch]) -> tuple[str, str] | None:
     """A longitudinal project may add the event, "7 (visit_arm_1)", or name it in the text."""
-    named = named.lower()
+    named = record_key(named)
     if named in records:
         label = _EVENT_LABEL.search(text)
         return named, _stem(label[1]) if label else ""

@@ -14,20 +14,20 @@ from redcap_async.exports.selection import Selection
 from redcap_async.files.file_hashes import sha256_of, size_and_sha256
 from redcap_async.files.writers.atomic import claim, drafting, safe_name
 from redcap_async.files.writers.downloads import attachment, check_attachment, stated_name
+from redcap_async.formats.key_columns import record_key
 from redcap_async.mirror.attachments.index import Entry, FileIndex, folder_of
 from redcap_async.mirror.attachments.listing import Holdings, Spot, file_fields, list_files
 from redcap_async.mirror.attachments.transfers import GONE, WITHHELD, finished, for_each
 from redcap_async.reports import Attachment, AttachmentReport
-from redcap_async.session.design_memory import Recall
+from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import read_fields
-from redcap_async.transport.api import Api
 from redcap_async.transport.reply import Reply
 
 
-async def download_files(api: Api, folder: Path, selection: Selection) -> AttachmentReport:
+async def download_files(api: SessionApi, folder: Path, selection: Selection) -> AttachmentReport:
     meter = Meter(selection.progress)
     api = meter.watch(api)
-    recall, index = Recall(api), await to_thread.run_sync(FileIndex, folder)
+    recall, index = api.recall(), await to_thread.run_sync(FileIndex, folder)
     dictionary, info = await read_fields(recall), await recall.get("project")
     owner = str(api.channel.url), str(info.get("project_id"))
     if index.owner not in (None, owner):
@@ -45,7 +45,7 @@ async def download_files(api: Api, folder: Path, selection: Selection) -> Attach
     report = AttachmentReport(
         failed=[Attachment(record="", field=f, reason=WITHHELD) for f in found.withheld]
     )
-    unknown = {*map(str.lower, selection.records or ())} - {*map(str.lower, found.records)}
+    unknown = {*map(record_key, selection.records or ())} - {*map(record_key, found.records)}
     if unknown and fields and not (selection.dates or selection.filter_logic or selection.events):
         warn(f"{len(unknown):,} of the records asked for are not in the project. Check the ids.")
     for entry in _mark(index, selection, found):
@@ -65,7 +65,7 @@ def _mark(index: FileIndex, selection: Selection, found: Holdings) -> list[Entry
 
     Returns the entries that have just gone from the server.
     """
-    records = None if selection.records is None else set(map(str.lower, selection.records))
+    records = None if selection.records is None else set(map(record_key, selection.records))
 
     def is_covered(key: Spot) -> bool:
         # With a filter or dates, a file that is not listed may still be there.
@@ -92,7 +92,7 @@ def _mark(index: FileIndex, selection: Selection, found: Holdings) -> list[Entry
 
 
 async def _keep(
-    api: Api, index: FileIndex, report: AttachmentReport, job: tuple[Spot, str]
+    api: SessionApi, index: FileIndex, report: AttachmentReport, job: tuple[Spot, str]
 ) -> None:
     spot, document = job
     old = index.entries.get(spot.key)
@@ -111,7 +111,7 @@ async def _keep(
 
 
 async def _download(
-    api: Api, index: FileIndex, spot: Spot, document: str, old: Entry | None
+    api: SessionApi, index: FileIndex, spot: Spot, document: str, old: Entry | None
 ) -> Entry:
     relative = folder_of(spot)
     await to_thread.run_sync(_make_private, folder := index.inside(relative))

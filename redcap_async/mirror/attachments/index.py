@@ -34,6 +34,8 @@ _FILES_A_SECOND_OF_DELAY = 5000
 
 @dataclass(kw_only=True, repr=False)
 class Entry:
+    """One file in the folder. The top of this module explains each field."""
+
     record: str
     event: str
     field: str
@@ -52,7 +54,10 @@ class Entry:
 
 
 class FileIndex:
-    """Making it reads the file, and blocks."""
+    """Owns a folder's index.json, which it replaces whole or not at all.
+
+    Making it reads the file, and blocks. No path in it leads outside the folder.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder

@@ -5,17 +5,19 @@ from typing import NamedTuple, TypeVar
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.errors import InputError
-from redcap_async.exports.export import Export
 from redcap_async.exports.id_listing import Listing
+from redcap_async.exports.plan import plan
 from redcap_async.exports.selection import Selection
-from redcap_async.formats.key_columns import EVENT, INSTANCE
+from redcap_async.formats.key_columns import EVENT, INSTANCE, record_key
 from redcap_async.reports import Attachment
-from redcap_async.transport.api import Api
+from redcap_async.session.api import SessionApi
 
 T = TypeVar("T")
 
 
 class Spot(NamedTuple):
+    """The place in a project that can hold one file."""
+
     record: str
     event: str
     field: str
@@ -24,7 +26,7 @@ class Spot(NamedTuple):
     @property
     def key(self) -> "Spot":
         """REDCap matches ids in any case, and no instance means the first."""
-        return Spot(self.record.lower(), self.event, self.field, self.instance or "1")
+        return Spot(record_key(self.record), self.event, self.field, self.instance or "1")
 
     @property
     def params(self) -> dict[str, object]:
@@ -37,6 +39,8 @@ class Spot(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Holdings:
+    """The files that some records hold, and the file fields that the token may not see."""
+
     documents: dict[Spot, str]
     """Each file's document id, which changes when the file is replaced."""
     withheld: list[str]
@@ -47,20 +51,20 @@ def file_fields(dictionary: Dictionary) -> list[str]:
     return [name for name, column in dictionary.columns.items() if column.kind == "file"]
 
 
-async def list_files(api: Api, dictionary: Dictionary, selection: Selection) -> Holdings:
+async def list_files(api: SessionApi, dictionary: Dictionary, selection: Selection) -> Holdings:
     """An EAV export has a row only for a field that holds something, with its document id."""
     if not (fields := set(selection.fields or ())):
         return Holdings({}, [], {})
-    export = await Export.unwatched(api, replace(selection, eav=True, progress=None), dictionary)
+    export = await plan(api, replace(selection, eav=True, progress=None), dictionary)
     if export.listing is None:
         raise InputError(
             "This token's export rights hash or withhold record ids, and a file is asked for by "
             "its record's id. Ask for full export rights."
         )
     documents = {}
-    async with export.batches() as batches:
-        async for rows in batches:
-            for row in rows:
+    async with export.pages() as pages:
+        async for page in pages:
+            for row in await page.rows():
                 if row.get("field_name") in fields and row.get("value"):
                     spot = Spot(
                         row["record"], row.get(EVENT, ""), row["field_name"], row.get(INSTANCE, "")

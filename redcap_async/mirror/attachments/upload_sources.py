@@ -27,6 +27,8 @@ _COLUMNS = ("record", "event", "field", "repeat_instance", "path")
 
 @dataclass(frozen=True, repr=False)
 class Wanted:
+    """A file on disk, and the spot that it is meant for."""
+
     spot: Spot
     path: Path
     name: str

@@ -15,13 +15,14 @@ from redcap_async.exports.id_listing import Places
 from redcap_async.exports.selection import Selection
 from redcap_async.files.readers.source import RecordSource
 from redcap_async.files.readers.uploads import uploading
+from redcap_async.formats.key_columns import record_key
 from redcap_async.mirror.attachments.listing import Holdings, Spot, file_fields, list_files
 from redcap_async.mirror.attachments.transfers import WITHHELD, finished, for_each
 from redcap_async.mirror.attachments.upload_sources import Wanted, wanted_from
 from redcap_async.reports import AttachmentReport, ProgressCallback
-from redcap_async.session.design_memory import Recall
+from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import read_design, read_fields
-from redcap_async.transport.api import Api, writing
+from redcap_async.transport.api import writing
 
 
 class BadUploadsError(AttachmentsIncompleteError, InputError):
@@ -29,11 +30,11 @@ class BadUploadsError(AttachmentsIncompleteError, InputError):
 
 
 async def upload_files(
-    api: Api, source: RecordSource, *, overwrite: bool, progress: ProgressCallback | None
+    api: SessionApi, source: RecordSource, *, overwrite: bool, progress: ProgressCallback | None
 ) -> AttachmentReport:
     meter = Meter(progress)
     api = meter.watch(api)
-    (wanted, report), recall = await wanted_from(source), Recall(api)
+    (wanted, report), recall = await wanted_from(source), api.recall()
     dictionary, design = await read_fields(recall), await read_design(recall, in_full=True)
     wanted = [replace(own, spot=_with_event(own.spot, design)) for own in wanted]
     before = await _holdings(api, dictionary, wanted)
@@ -73,7 +74,7 @@ async def upload_files(
 
 
 async def _confirm(
-    api: Api,
+    api: SessionApi,
     dictionary: Dictionary,
     sent: list[Wanted],
     held: dict[Spot, str],
@@ -97,7 +98,7 @@ async def _confirm(
             report.saved.append(own.spot.item(path=own.path))
 
 
-async def _holdings(api: Api, dictionary: Dictionary, wanted: list[Wanted]) -> Holdings:
+async def _holdings(api: SessionApi, dictionary: Dictionary, wanted: list[Wanted]) -> Holdings:
     fields = sorted({own.spot.field for own in wanted}.intersection(file_fields(dictionary)))
     selection = Selection.of({"records": [own.spot.record for own in wanted], "fields": fields})
     return await list_files(api, dictionary, selection)
@@ -112,7 +113,7 @@ def _with_event(spot: Spot, design: Design) -> Spot:
 
 
 def _check(wanted: list[Wanted], design: Design, dictionary: Dictionary, before: Holdings) -> None:
-    records = {record.lower(): places for record, places in before.records.items()}
+    records = {record_key(record): places for record, places in before.records.items()}
     counts, fields, report = (
         Counter(own.spot.key for own in wanted),
         file_fields(dictionary),

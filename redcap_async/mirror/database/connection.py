@@ -25,6 +25,12 @@ _SQLITE_PATIENCE = 1.0
 
 
 class Database:
+    """Owns one connection and its transaction.
+
+    Work runs in a thread, one piece at a time, and its errors quote neither a value nor the
+    password.
+    """
+
     def __init__(self, url: sa.URL) -> None:
         self._url = url
         self._stack = ExitStack()

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import heapq
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import orjson
@@ -12,11 +12,12 @@ from redcap_async.arguments import StrPath
 from redcap_async.bulk.scheduler import gather
 from redcap_async.errors import BadReplyError, InputError, warn
 from redcap_async.exports.account import warn_of_columns
-from redcap_async.exports.export import Export
+from redcap_async.exports.export import Export, drain
 from redcap_async.exports.id_listing import Lister, Listing, Places
+from redcap_async.exports.plan import plan
 from redcap_async.exports.requests import Requests
 from redcap_async.exports.selection import Selection
-from redcap_async.files.writers.tables import text_table
+from redcap_async.files.pages import Page
 from redcap_async.mirror.database.connection import Database, transaction
 from redcap_async.mirror.database.server_clock import read_clock
 from redcap_async.mirror.database.shapes import are_all_there
@@ -30,10 +31,10 @@ from redcap_async.mirror.database.state import (
 )
 from redcap_async.mirror.database.tables import SyncedTables
 from redcap_async.reports import SyncReport
-from redcap_async.session.design_memory import Recall
+from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import events_by_form, read_dictionary, setting
 from redcap_async.transport import telemetry
-from redcap_async.transport.api import Api, reading
+from redcap_async.transport.api import reading
 
 _AUDITED_ONE_IN = 50
 _FLAGS = dict.fromkeys(
@@ -42,7 +43,7 @@ _FLAGS = dict.fromkeys(
 _SETTINGS = ("is_longitudinal", "has_repeating_instruments_or_events", "missing_data_codes")
 
 
-async def sync(api: Api, place: StrPath, selection: Selection, *, full: bool) -> SyncReport:
+async def sync(api: SessionApi, place: StrPath, selection: Selection, *, full: bool) -> SyncReport:
     selection = replace(selection, flags=selection.flags | _FLAGS)
     async with transaction(place) as database:
         report = await _Sync(replace(api, bulk=True), database, selection, full=full).run()
@@ -50,8 +51,27 @@ async def sync(api: Api, place: StrPath, selection: Selection, *, full: bool) ->
     return report
 
 
+@dataclass(frozen=True)
+class _TableWriter:
+    """Writes pages to the synced tables, in the database's own thread."""
+
+    database: Database
+    tables: SyncedTables
+
+    async def write(self, page: Page) -> None:
+        batch = await page.table()
+        await self.database.run(lambda _: self.tables.write(batch))
+
+
 class _Sync:
-    def __init__(self, api: Api, database: Database, selection: Selection, *, full: bool) -> None:
+    """One run of a sync.
+
+    All that it writes is in one transaction, so readers see the whole run or none of it.
+    """
+
+    def __init__(
+        self, api: SessionApi, database: Database, selection: Selection, *, full: bool
+    ) -> None:
         self._api = api
         self._database = database
         self._selection = selection
@@ -85,7 +105,7 @@ class _Sync:
 
     async def _read_project(self) -> State:
         """The clock is read before any record, so that a later edit falls to the next run."""
-        api, recall, selection = self._api, Recall(self._api), self._selection
+        api, recall, selection = self._api, self._api.recall(), self._selection
         at, self._dictionary, groups = await gather(
             partial(read_clock, api),
             partial(read_dictionary, recall),
@@ -115,7 +135,7 @@ class _Sync:
     async def _listed(self) -> Export:
         """A record that the list lacks is asked for again, since it would be deleted."""
         for _ in range(3):
-            export = await Export.unwatched(self._api, self._selection, self._dictionary)
+            export = await plan(self._api, self._selection, self._dictionary)
             if (listing := export.listing) is None or self._selection.is_empty:
                 return export
             missing = [record for record in self._known if record not in listing]
@@ -174,29 +194,24 @@ class _Sync:
 
     async def _fetch(self, export: Export, tables: SyncedTables) -> bool:
         """False if the records come with other columns."""
-        async with export.batches(as_columns=True) as batches:
-            async for batch in batches:
-                if export.columns.names != tables.columns:
+        async with export.pages(prefer_tables=True) as pages:
+            async for page in pages:
+                if export.columns != tables.columns:
                     return False
-                await self._write(tables, await text_table(batch, tables.columns))
+                await _TableWriter(self._database, tables).write(page)
         return True
 
     async def _reload(self) -> SyncedTables:
         export, self._tables = self._export, self._old.tables if self._old else []
         self._has_own_tables, self._removed = self._old is not None, list(self._known)
-        for _ in range(5):
-            tables = None
-            async with export.batches(as_columns=True) as batches:
-                async for batch in batches:
-                    tables = tables or await self._emptied(export.columns.names)
-                    if export.columns.names != tables.columns:
-                        break
-                    await self._write(tables, await text_table(batch, tables.columns))
-                else:
-                    if not self._selection.is_whole_records:
-                        warn_of_columns(await export.withheld())
-                    return tables or await self._emptied(await export.expected_columns())
-        raise BadReplyError("The project's columns keep changing. Sync when its design is at rest.")
+
+        async def begin(columns: list[str]) -> _TableWriter:
+            return _TableWriter(self._database, await self._emptied(columns))
+
+        writer = await drain(export, begin, prefer_tables=True)
+        if not self._selection.is_whole_records:
+            warn_of_columns(await export.withheld())
+        return writer.tables
 
     async def _emptied(self, columns: list[str]) -> SyncedTables:
         if self._dictionary.id_field not in columns:
@@ -215,9 +230,6 @@ class _Sync:
         return await self._database.run(
             lambda db: SyncedTables(db, columns, self._dictionary, self._events)
         )
-
-    async def _write(self, tables: SyncedTables, batch: object) -> None:
-        await self._database.run(lambda _: tables.write(batch))
 
     async def _account_for(self, tables: SyncedTables, run: int, *, is_full: bool) -> SyncReport:
         known, contents, listing = self._known, tables.contents, self._export.listing or {}

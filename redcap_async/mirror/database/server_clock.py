@@ -24,6 +24,8 @@ _CREATED = re.compile(rb"""CreationDateTime=["'](\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)
 
 @dataclass(frozen=True)
 class Moment:
+    """One instant, in UTC and on the server's own clock."""
+
     utc: datetime
     local: datetime | None
     """None where the server's clock cannot be read."""

@@ -57,6 +57,8 @@ CHOICES = sa.Table("_redcap_choices", OWN, *_texts("field", "code", "label"))
 
 
 class Known(NamedTuple):
+    """What the database remembers of one record, to tell whether it has changed."""
+
     places: str
     content: str
     checked_in_run: int
@@ -64,6 +66,8 @@ class Known(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class State:
+    """What the database remembers of its latest run."""
+
     run: int
     server: str
     project_id: str

@@ -20,6 +20,11 @@ from redcap_async.mirror.database.state import CHOICES, FIELDS, MISFITS, RECORDS
 
 
 class SyncedTables:
+    """Writes an export's batches to the instruments' tables, and keeps a hash of each record.
+
+    A value that does not fit its column is null there, and is kept in the table of misfits.
+    """
+
     def __init__(
         self, db: sa.Connection, columns: list[str], dictionary: Dictionary, events: FormEvents
     ) -> None:

@@ -1,7 +1,9 @@
-"""How the release that wrote version 1 checkpoints read a source. Never correct anything here.
+"""Sources as the first release read them.
 
-Such a checkpoint has a SHA-256 for each piece of the rows as they were read then, mistakes and
+Its checkpoint has a SHA-256 for each piece of the rows as they were read then, mistakes and
 all, as {"piece": digest} lines and one {"end": pieces}. Only sources that it accepted matter.
+
+Bytes are decoded, and JSON and XML parsed, by today's code, since those have one right reading.
 """
 
 import csv
@@ -18,16 +20,14 @@ from typing import IO, Any
 
 import orjson
 
-from redcap_async.dictionary.fields import Dictionary, checkbox_column
 from redcap_async.errors import InputError
 from redcap_async.extras import needs_extra
 from redcap_async.files.readers.opening import blocks, opened
 from redcap_async.files.readers.record_files import RecordFile
-from redcap_async.formats.base import Row
-from redcap_async.formats.csv import CellReader
+from redcap_async.formats.base import MAX_CELL, Row
 from redcap_async.formats.key_columns import DAG, INSTANCE, ROW_KEYS
 from redcap_async.formats.text import TextDecoder
-from redcap_async.values.spelling import to_text
+from redcap_async.imports.resuming.version_1.text import Fields, checkbox_column, to_text
 
 _Line = tuple[int, Sequence[Any]]
 _Numbered = Iterable[tuple[int, Any]]
@@ -40,7 +40,7 @@ class Version1:
     def __init__(
         self, header: Any, events: list[Any], reach: int, refusal: Callable[[], InputError]
     ) -> None:
-        self.dictionary: Dictionary | None = None
+        self.fields = Fields([], [])
         self.located = False
         self._header, self._reach, self._refusal = header, reach, refusal
         self._digests = [event["piece"] for event in reversed(events) if "piece" in event]
@@ -94,16 +94,15 @@ class Version1:
 
     def _as_text(self, source: Mapping[Any, Any]) -> Row:
         row = {str(name).strip(" \t\r\n\xa0\ufeff").lower(): v for name, v in source.items()}
-        dictionary, eav = self.dictionary, self._header["record_type"] == "eav"
-        columns = dictionary.columns if dictionary else {}
+        columns, eav = self.fields.validations, self._header["record_type"] == "eav"
         first = "record" if eav else "record_id" if "record_id" in row else next(iter(row), "")
-        self._id = self._id or (dictionary.id_field if dictionary else first)
+        self._id = self._id or self.fields.id_field or first
         if eav:
             name, value = str(row.get("field_name")).strip().lower(), row.get("value")
             row = {self._id: row.get("record")} | {key: row[key] for key in _KEYS if key in row}
             if name not in columns and (tick := checkbox_column(name, str(value))) in columns:
                 name, value = tick, "1"
-            if name != self._id and not (dictionary and dictionary.is_read_only(name)):
+            if name != self._id and name not in self.fields.read_only:
                 row[name] = value
         text = dict.fromkeys(row, "")
         for name, value in row.items():
@@ -209,10 +208,21 @@ def _delimited(file: IO[bytes], encoding: str | None, id_column: str | None) -> 
     bare = table(re.sub(r'(?:"[^"]*")+', "\1", sample), mark)
     cells = [[cell for cell in row[1:] if cell not in ("", "\1")] for row in bare]
     spaced = bool(cells[0]) and all(cell.startswith(" ") for row in cells for cell in row)
-    reader = CellReader(mark, skip_spaces=spaced)
-    for text in chain([sample], texts):
-        yield from reader.feed(text)
-    yield from reader.feed("", final=True)
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL))
+    lines = _lines(chain([sample], texts))
+    reader, used = csv.reader(lines, delimiter=mark, skipinitialspace=spaced, strict=True), 0
+    with suppress(csv.Error):  # The rows end early, and so do not match.
+        for row in reader:
+            yield used + 1, row
+            used = reader.line_num
+
+
+def _lines(texts: Iterable[str]) -> Iterator[str]:
+    last = ""
+    for text in texts:
+        *whole, last = io.StringIO(last + text, newline="").readlines() or [""]
+        yield from whole
+    yield last
 
 
 def _sheet(file: IO[bytes], sheet: str | int | None, id_column: str | None) -> Iterator[_Line]:

@@ -1,0 +1,90 @@
+"""All that a request waits for before it may leave."""
+
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+import anyio
+
+from redcap_async.errors import InputError
+from redcap_async.transport.host import Host
+from redcap_async.transport.log_lines import logger
+from redcap_async.transport.rate_limit import Permit, RateLimit
+from redcap_async.transport.slots import Slots
+
+CLOSED = "The session is closed. Make calls inside its `async with` block."
+# Waits are taken in steps of this long, so that a ban ends them promptly.
+_NAP = 1.0
+
+
+@dataclass(frozen=True, repr=False)
+class Claim:
+    """How a request waits for its turn."""
+
+    label: str
+    """Names the request in logs."""
+    bulk: bool = False
+    """Whether it gives way to small calls."""
+    lane: Slots | None = None
+    """A further bound on requests in flight, which it shares with other sessions."""
+    check: Callable[[], None] | None = None
+    """Raises if the request is no longer wanted. It is asked each time that a slot is free."""
+
+
+class Gate:
+    """Owns the order in which a session's requests leave.
+
+    A request passes with a slot and a permit of the rate limit, and never while the session is
+    closed or the host has banned us. It holds no slot while it waits for the rate limit.
+    """
+
+    def __init__(self, host: Host, slots: Slots, rate_limit: RateLimit) -> None:
+        self.is_closed = False
+        self._host = host
+        self._slots = slots
+        self._rate_limit = rate_limit
+        # Of small calls and of bulk work, only the first in line waits for the rate limit.
+        self._small_line, self._bulk_line = Slots(1), Slots(1)
+
+    async def enter(self, claim: Claim, held: AsyncExitStack) -> tuple[Permit, bool]:
+        """Return the permit, and whether the request was held back to spare the server.
+
+        Closing `held` frees the slot.
+        """
+        await anyio.lowlevel.checkpoint_if_cancelled()
+        if claim.lane:
+            await claim.lane.acquire(bulk=claim.bulk)
+            held.callback(claim.lane.release)
+        line = self._bulk_line if claim.bulk else self._small_line
+        was_held = False
+        await line.acquire(bulk=False)
+        try:
+            while not isinstance(result := await self._slot_and_permit(claim), Permit):
+                if not was_held and result > _NAP:
+                    logger.info("Holding %s for %.1f s to spare the server", claim.label, result)
+                was_held = True
+                if claim.bulk:
+                    self._rate_limit.is_bulk_waiting = True
+                await anyio.sleep(min(result, _NAP))
+        finally:
+            if claim.bulk:
+                self._rate_limit.is_bulk_waiting = False
+            line.release()
+        held.callback(self._slots.release)
+        return result, was_held
+
+    async def _slot_and_permit(self, claim: Claim) -> Permit | float:
+        """Take both, or take neither and return the seconds to wait."""
+        await self._slots.acquire(bulk=claim.bulk)
+        result: Permit | float = 0.0
+        try:
+            if self.is_closed:
+                raise InputError(CLOSED)
+            self._host.check_ban()
+            if claim.check:
+                claim.check()
+            result = self._slots.pause_left() or await self._rate_limit.try_start(bulk=claim.bulk)
+            return result
+        finally:
+            if not isinstance(result, Permit):
+                self._slots.release()
