@@ -47,15 +47,19 @@ class Bench:
         self._place = [str(folder), url]
         self._results = {}
 
+    def once(self, spec, root=None):
+        """Run a job in a process of its own, with the package that is in `root` if one is given."""
+        argument = json.dumps([spec.job, *self._place, *astuple(spec)[1:]])
+        command = [sys.executable, "-m", "benchmarks.job_runner", argument]
+        return json.loads(subprocess.check_output(command, cwd=root))
+
     def __call__(self, *specs, runs=None):
         """Each spec's samples by measure. They take turns, so that all meet the same noise."""
         for turn in range(min(runs or self.runs, self.runs)):
             for spec in specs:
                 if len(results := self._results.setdefault(spec, [])) == turn:
                     print(f"Run {turn + 1} of {spec}", file=sys.stderr)
-                    argument = json.dumps([spec.job, *self._place, *astuple(spec)[1:]])
-                    command = [sys.executable, "-m", "benchmarks.job_runner", argument]
-                    results.append(json.loads(subprocess.check_output(command)))
+                    results.append(self.once(spec))
         done = [self._results[spec] for spec in specs]
         return [{key: Samples(r[key] for r in results) for key in results[0]} for results in done]
 

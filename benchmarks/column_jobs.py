@@ -5,7 +5,6 @@ import pyarrow.parquet as pq
 
 import redcap_async as ra
 import redcap_async.files.writers.parquet
-import redcap_async.imports.reading.columns
 from benchmarks import study
 from benchmarks.jobs import our_import
 

@@ -10,7 +10,6 @@ import redcap_async as ra
 from benchmarks import large, server, study
 from redcap_async.formats.base import parse
 from redcap_async.formats.csv import CsvParser
-from redcap_async.formats.odm.walker import OdmWalker
 
 HAND_BATCH = 500
 # Thirty projects on one server: mostly small, with a few large ones.
@@ -168,6 +167,9 @@ def parse_csv(job):
 
 
 def parse_odm(job):
+    # It is imported here, so that the other jobs also run on a commit that has it elsewhere.
+    from redcap_async.formats.odm.walker import OdmWalker
+
     assert parsed(job, OdmWalker(), b"".join(large.odm_blocks(500))) == 500_000
 
 
