@@ -66,7 +66,9 @@ class Metadata(Endpoints):
             RedcapError: The server refused, or no usable reply came.
         """
         source = Source(to_import, encoding=encoding)
-        source.expect(Guide(("field_name", "variable / field name"), has_footnotes=False))
+        source.expect(
+            Guide(("field_name", "variable / field name"), has_footnotes=False, comes_from_php=True)
+        )
         fields = [_as_field(*row) for row in await source.all_rows()]
         if source.file and not fields:
             raise InputError(

@@ -88,11 +88,12 @@ class Target:
         return Layout(
             columns=columns,
             headers=headers,
-            dictionary=dictionary,
+            dictionary=dictionary.with_forms_of(columns),
             delimiter=self.selection.delimiter,
             escape_formulas=self.escape_formulas,
             labels=self.selection.labels,
             on_misfit=self.on_misfit,
+            decimal_mark=str(self.selection.flags["decimalCharacter"] or ""),
         )
 
 

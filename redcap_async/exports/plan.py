@@ -14,7 +14,7 @@ from redcap_async.exports.single import Single
 from redcap_async.exports.unknown_names import check_events
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_memory import Recall
-from redcap_async.session.design_reading import read_dictionary, read_fields
+from redcap_async.session.design_reading import read_dictionary, read_fields, with_empty_forms
 from redcap_async.session.merging import MOST_RECORDS
 from redcap_async.transport.log_lines import logger
 
@@ -28,8 +28,9 @@ async def plan_for_user(
     meter = Meter(selection.progress)
     is_small = 0 < len(selection.records or ()) <= MOST_RECORDS and not api.bulk
     api = meter.watch(api, bulk=not is_small)
-    dictionary = await (read_dictionary if typed else read_fields)(recall.afresh(api))
-    requests = Requests(selection, dictionary)
+    recall = recall.afresh(api)
+    dictionary = await (read_dictionary if typed else read_fields)(recall)
+    requests = Requests(selection, await with_empty_forms(recall, dictionary, selection.statuses))
     return UsersExport(api, requests, await _fetching(api, requests), meter)
 
 

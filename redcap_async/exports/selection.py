@@ -107,6 +107,12 @@ class Selection:
         )
 
     @property
+    def statuses(self) -> list[str]:
+        """The status columns that it names, itself or through their forms."""
+        named = [name for name in self.fields or () if name.endswith("_complete")]
+        return [*named, *(f"{form.replace(' ', '_')}_complete" for form in self.forms or ())]
+
+    @property
     def is_empty(self) -> bool:
         return self.records == [] or self.events == []
 

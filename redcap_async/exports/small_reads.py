@@ -17,7 +17,7 @@ from redcap_async.formats.key_columns import ROW_KEYS, record_key
 from redcap_async.session import merging
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_memory import Recall
-from redcap_async.session.design_reading import read_fields
+from redcap_async.session.design_reading import read_fields, with_empty_forms
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Call, is_refusal
 from redcap_async.transport.reply import Reply, parse_pieces
@@ -40,7 +40,7 @@ async def read_small(api: SessionApi, recall: Recall, selection: Selection) -> l
         return None
     ids = selection.records or []
     try:
-        requests = Requests(selection, await read_fields(recall))
+        requests = await _requests(recall, selection)
     except (InputError, ApiError) as error:
         if recall.is_fresh or not (isinstance(error, InputError) or is_refusal(error)):
             raise
@@ -66,12 +66,17 @@ async def read_small(api: SessionApi, recall: Recall, selection: Selection) -> l
     if rows and (requests.added or len(set(map(len, rows))) > 1):
         rows = await Columns([id_column], requests.is_surplus).align(RowPage(rows)).rows()
     if rows and not selection.is_whole_records and absent_columns(requests, rows[0]):
-        fresh = Requests(selection, await read_fields(recall.afresh()))
+        fresh = await _requests(recall.afresh(), selection)
         warn_of_columns(absent_columns(fresh, rows[0]))
     meter.done = meter.total = len(arrived)
     meter.show()
     telemetry.count_records("export", len(arrived), len(rows))
     return rows
+
+
+async def _requests(recall: Recall, selection: Selection) -> Requests:
+    dictionary = await with_empty_forms(recall, await read_fields(recall), selection.statuses)
+    return Requests(selection, dictionary)
 
 
 async def _ask(api: SessionApi, reads: "_Reads", ids: list[str]) -> list[Row] | None:

@@ -62,6 +62,7 @@ async def fetch_stored(
     api: SessionApi, dictionary: Dictionary, ids: Sequence[str], columns: Collection[str]
 ) -> Stored:
     """An export's account vouches that a record that is absent here is absent from the project."""
+    dictionary = dictionary.with_forms_of(columns)
     known = dictionary.columns
     fields = {known[name].field for name in columns if name in known}
     is_all = fields >= {column.field for column in known.values() if column.importable}

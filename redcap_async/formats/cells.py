@@ -1,6 +1,7 @@
 """Cells of users' files that are more than a value. Readers make them; a field decides on them."""
 
 from dataclasses import dataclass
+from datetime import date, time, timedelta
 from typing import Final
 
 ROW_NUMBERS: Final = "(row numbers)"
@@ -23,12 +24,18 @@ class Unreadable:
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Formatted:
-    """A value that its format pads, adds text to, or shows as a percentage."""
+    """A value of which the sheet shows more than the value says.
 
-    value: float | str
+    Its format may pad it, add text, make it a percentage, or show a time, a date or a truth value
+    in a certain way.
+    """
+
+    value: float | str | date | time | timedelta
     shown: str | None
-    """None where the format rounds."""
+    """None where the format rounds, and for a date."""
     is_percent: bool = False
+    date_order: str = ""
+    """Of a date: "DMY", "MDY" or "YMD"."""
 
     def __str__(self) -> str:
         return self.shown or str(self.value)
@@ -62,3 +69,8 @@ class Covered:
 
 class QuotedNa(str):
     """The text NA, in a file that also has bare ones."""
+
+
+def is_spaces(text: str) -> bool:
+    """Whether a cell has only spaces, which is how SPSS and many people write a blank."""
+    return bool(text) and not text.strip(" \xa0")

@@ -139,6 +139,15 @@ def starting_with(cells: Cells, characters: str) -> list[str]:
     )
 
 
+def white_space_in(cells: Cells) -> list[str]:
+    """Return the distinct values that are all white space. Some with no space may be left out."""
+    text = bytes_of(cells)
+    if b" " not in text and b"\xa0" not in text:
+        return []
+    is_space = pc.utf8_is_space(cells)
+    return distinct(cells.filter(is_space)) if is_space.true_count else []
+
+
 def rewritten(cells: Cells, spellings: Mapping[str, str]) -> Cells:
     places = pc.index_in(cells, pa.array(list(spellings), pa.string()))
     new = pa.array([text or None for text in spellings.values()], pa.string())

@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import datetime, timedelta
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import lru_cache
 from operator import eq, ge, gt, le, lt, ne
@@ -17,6 +17,8 @@ _CONDITION = re.compile(r"\[(<=|>=|<>|<|>|=)\s*(-?[\d.]+)\]")
 _COMPARE = {"<=": le, ">=": ge, "<>": ne, "<": lt, ">": gt, "=": eq}
 _ELAPSED = re.compile(r"\[(?:h+|m+|s+)\]", re.IGNORECASE)
 _DIGITS = ("0", "#", "?")
+# These built-in formats show a date in the order of whichever computer opens the workbook.
+LOCAL_FORMATS = {14: "[$-F800]d", 22: "[$-F800]d h:mm"}
 _NO_SUCH_DATE = "The cell is formatted as a date, and no such date exists. Correct the cell."
 
 
@@ -32,7 +34,7 @@ def number_cell(number: float, code: str, *, from_1904: bool) -> object:
     """A number, a date or time, or a Formatted. Binary noise goes, as Excel hides it too."""
     style = _parse(code)
     if style.is_date:
-        return _moment(number, style.is_duration, from_1904)
+        return _as_shown(_moment(number, style.is_duration, from_1904), style.sections[0])
     if 1e15 <= abs(number) < 1e99:
         number = float(number)  # as Excel holds it, however many digits were written
     elif isinstance(number, float) and abs(number) < 1e15:
@@ -46,6 +48,10 @@ def number_cell(number: float, code: str, *, from_1904: bool) -> object:
     if "%" in section:
         return Formatted(number, shown, is_percent=True)
     return number if shown is None or shown == _plain(number) else Formatted(number, shown)
+
+
+def truth_cell(truth: bool) -> Formatted:
+    return Formatted(truth, "TRUE" if truth else "FALSE")
 
 
 def text_cell(text: str, code: str) -> str | Formatted:
@@ -84,6 +90,42 @@ def _moment(serial: float, is_duration: bool, from_1904: bool) -> object:
         return first + span if span.seconds else (first + span).date()
     except (OverflowError, ValueError):
         return Unreadable("########", _NO_SUCH_DATE)
+
+
+def _as_shown(moment: object, section: list[str]) -> object:
+    """Add what the format says: of a date, its order, and of a time, its text."""
+    tokens = [token.lower() for token in section]
+    if isinstance(moment, date):
+        # A month's name, and a day above 12, leave no doubt of the order.
+        if moment.day > 12 or moment.day == moment.month:
+            return moment
+        parts = "".join(dict.fromkeys(token for token in tokens if token in ("d", "m", "y")))
+        order = {"dm": "DMY", "md": "MDY", "ym": "YMD"}.get(parts[:2], "")
+        order = "YMD" if "mmm" in "".join(tokens) else order
+        return Formatted(moment, None, date_order=order) if order else moment
+    if isinstance(moment, time | timedelta) and (shown := _clock(moment, tokens)):
+        return Formatted(moment, shown)
+    return moment
+
+
+def _clock(moment: time | timedelta, tokens: list[str]) -> str | None:
+    """Return None for a format that hides a part of the time, or that has other things in it."""
+    if isinstance(moment, time):
+        moment = timedelta(hours=moment.hour, minutes=moment.minute, seconds=moment.second)
+    code = "".join(t for t in tokens if not t.startswith(("[$", '"', "\\", "_", " ")))
+    match = re.fullmatch(r"(?:(h+|\[h+\]):)?(m+|\[m+\])(?::(s+))?(am/pm)?", code)
+    if not match or moment < timedelta(0):
+        return None
+    has_hours, _, has_seconds, has_noon = match.groups()
+    minutes, seconds = divmod(int(moment.total_seconds()), 60)
+    hours, minutes = (0, minutes) if match[2].startswith("[") else divmod(minutes, 60)
+    if (hours and not has_hours) or (seconds and not has_seconds):
+        return None
+    noon = ""
+    if has_noon:
+        hours, noon = hours % 12 or 12, " PM" if hours >= 12 else " AM"
+    parts = zip(match.groups()[:3], (hours, minutes, seconds), strict=True)
+    return ":".join(str(n).zfill(len(unit.strip("[]"))) for unit, n in parts if unit) + noon
 
 
 def _section_for(number: float, sections: list[list[str]]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from anyio import to_thread
@@ -10,8 +10,9 @@ from anyio import to_thread
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.design import Design
 from redcap_async.files.readers.source import Source
-from redcap_async.formats.key_columns import record_key
+from redcap_async.formats.key_columns import DAG, ROW_KEYS, record_key
 from redcap_async.imports.comparing.comparison import Comparison, Groups
+from redcap_async.imports.comparing.excuses import Excuses
 from redcap_async.imports.comparing.only_changed import OnlyChanged
 from redcap_async.imports.comparing.preview import Preview, PreviewOfNewRecords
 from redcap_async.imports.comparing.read_back import NoteInstances, ReadBack
@@ -20,11 +21,13 @@ from redcap_async.imports.ledger import Ledger, OnInvalid, Witness
 from redcap_async.imports.loop import Reader, Stage
 from redcap_async.imports.options import ImportOptions
 from redcap_async.imports.progress import ShowProgress
+from redcap_async.imports.reading.checks import Checks
+from redcap_async.imports.reading.chunks import Observer
+from redcap_async.imports.reading.id_check import IdCheck, ProjectIdCheck, SmallIdCheck
 from redcap_async.imports.reading.intake import Intake
-from redcap_async.imports.reading.padded_ids import check_padded_ids
 from redcap_async.imports.reading.readers import OnePass, Surveyed, SurveyOnly
 from redcap_async.imports.resuming.checkpoint import Checkpoint
-from redcap_async.imports.resuming.notes import NoteProgress, RecogniseRows, identity_of
+from redcap_async.imports.resuming.notes import NoteProgress, RecogniseRows, identity_of, reading_of
 from redcap_async.imports.resuming.readers import ResumedPass, ResumedSurvey
 from redcap_async.imports.run import Job
 from redcap_async.imports.sending.batcher import Batcher
@@ -32,11 +35,13 @@ from redcap_async.imports.sending.blame import Blame
 from redcap_async.imports.sending.design_watch import DesignWatch
 from redcap_async.imports.sending.dispatch import Dispatcher
 from redcap_async.imports.sending.numbering import AutoIds, BackgroundAutoIds, Numbering
-from redcap_async.imports.sending.post import Alone, Merged, Post
+from redcap_async.imports.sending.post import Alone, Merged, Post, is_small
 from redcap_async.imports.sending.sender import Sender
 from redcap_async.session.api import SessionApi
+from redcap_async.session.design_reading import with_empty_forms
 from redcap_async.session.write_order import WritePlace
 from redcap_async.transport.spooling import spool
+from redcap_async.values.normalise import Normaliser
 
 
 class Assembly:
@@ -50,22 +55,25 @@ class Assembly:
         self._design = design
         self._options = options
         self._meter = meter
+        self._normaliser = Normaliser(
+            design, options, is_table=source.is_table, is_file=bool(source.file)
+        )
         # Under auto-numbering the source's ids only group its rows, and name no stored record.
         self._names_records = not options.auto_number
 
     def validation(self) -> tuple[Intake, Reader, Stage, Ledger]:
-        intake, ledger = Intake(self._source, self._design, self._options), Ledger(OnInvalid.LIST)
+        intake, ledger = self._intake(), Ledger(OnInvalid.LIST)
         reader: Reader = OnePass(intake, ledger)
         if self._source.rereadable:
-            reader = self._surveyed(SurveyOnly, intake, ledger)
+            reader = SurveyOnly(intake, ledger)
         return intake, reader, _Discard(), ledger
 
     def preview(self) -> tuple[Intake, Reader, Preview, Ledger]:
-        comparison, groups = self._comparison(), Groups(self._options.batch_size)
-        intake, ledger = Intake(self._source, self._design, self._options), Ledger(OnInvalid.LIST)
+        comparison, groups = self._changes, Groups(self._options.batch_size)
+        intake, ledger = self._intake(), Ledger(OnInvalid.LIST)
         reader: Reader = OnePass(intake, ledger)
         if self._source.rereadable:
-            reader = self._surveyed(Surveyed, intake, ledger)
+            reader = Surveyed(intake, ledger)
         kind = Preview if self._names_records else PreviewOfNewRecords
         return intake, reader, kind(comparison, groups, ledger, self._meter), ledger
 
@@ -75,29 +83,30 @@ class Assembly:
         path: Path | None,
         stack: ExitStack,
         *,
-        is_small: bool,
         design_is_fresh: bool,
     ) -> Job:
         """`path` is the checkpoint's. The job's files stay open until `stack` closes."""
         api, source, design, options = self._api, self._source, self._design, self._options
         ledger = Ledger(OnInvalid.SKIP if options.skip_invalid else OnInvalid.STOP)
-        numbering = self._numbering(ledger)
+        small, numbering = is_small(source, options), self._numbering(ledger)
         ledger.witnesses.append(numbering)
 
         checkpoint = recogniser = None
         if path:
-            checkpoint = Checkpoint(path, identity_of(api, design, options))
+            checkpoint = Checkpoint(
+                path, identity_of(api, design, options), reading_of(options), self._has_column
+            )
             await to_thread.run_sync(stack.enter_context(closing(checkpoint)).open)
             recogniser = RecogniseRows(checkpoint)
             await recogniser.verify(source, design, options)
             ledger.witnesses.append(NoteProgress(checkpoint))
-        intake = Intake(source, design, options, recogniser)
+        intake = self._intake(recogniser)
 
         reader: Reader = OnePass(intake, ledger)
-        wants_survey = options.validate or checkpoint or source.is_workbook or is_small
+        wants_survey = options.validate or checkpoint or source.is_workbook or small
         is_surveyed = source.rereadable and bool(wants_survey)
         if is_surveyed:
-            reader = self._surveyed(Surveyed, intake, ledger, design_is_fresh=design_is_fresh)
+            reader = Surveyed(intake, ledger, design_is_fresh=design_is_fresh)
         if checkpoint and checkpoint.has_history:
             reader = (ResumedSurvey if is_surveyed else ResumedPass)(reader, checkpoint, ledger)
 
@@ -107,7 +116,7 @@ class Assembly:
             ledger.witnesses.append(_Announce(place))
 
         post: Post = Alone(api, ledger)
-        if is_small and design.dictionary and self._names_records and not checkpoint:
+        if small and design.dictionary and self._names_records and not checkpoint:
             post = Merged(api, ledger, place)
         compares = options.only_changed and self._names_records
         workers = api.channel.slots.limit if self._names_records else 1
@@ -127,10 +136,12 @@ class Assembly:
         stage: Stage = dispatcher
         if compares:
             groups = Groups(options.batch_size)
-            stage = OnlyChanged(stage, self._comparison(), groups, ledger, place)
+            stage = OnlyChanged(stage, self._changes, groups, ledger, place)
         read_back = None
         if options.read_back:
-            read_back = ReadBack(self._comparison(), ledger, stack.enter_context(spool()))
+            read_back = ReadBack(
+                Comparison(api, design, options), ledger, stack.enter_context(spool())
+            )
             ledger.witnesses.append(read_back)
             if self._names_records:
                 stage = NoteInstances(stage, read_back)
@@ -146,7 +157,12 @@ class Assembly:
             read_back=read_back,
             is_background=options.background,
             is_resumable=checkpoint is not None,
+            checks_stored_values=self._names_records and not compares,
         )
+
+    def _has_column(self, name: str) -> bool:
+        dictionary = self._design.dictionary
+        return not dictionary or name in (*ROW_KEYS, DAG) or self._normaliser.headers.knows(name)
 
     def _numbering(self, ledger: Ledger) -> Numbering:
         if self._names_records:
@@ -155,14 +171,37 @@ class Assembly:
             return BackgroundAutoIds(self._options, ledger)
         return AutoIds(self._api, self._design, self._options, ledger)
 
-    def _surveyed(
-        self, kind: type[Surveyed], intake: Intake, ledger: Ledger, *, design_is_fresh: bool = True
-    ) -> Reader:
-        check = partial(check_padded_ids, self._api, self._design) if self._names_records else None
-        return kind(intake, ledger, check_ids=check, design_is_fresh=design_is_fresh)
+    def _intake(self, observer: Observer | None = None) -> Intake:
+        design, options, excuses = self._design, self._options, None
+        if options.only_changed and self._names_records:
+            excuses = Excuses(self._changes, self._normaliser.id_field)
+        checks = Checks(
+            self._normaliser,
+            design,
+            options,
+            ids=self._id_check(),
+            excuses=excuses,
+            find_forms=partial(with_empty_forms, self._api.recall()),
+        )
+        return Intake(self._source, self._normaliser, checks, design, options, observer)
 
-    def _comparison(self) -> Comparison:
-        return Comparison(self._api, self._design, self._options)
+    def _id_check(self) -> IdCheck | None:
+        source, options, dictionary = self._source, self._options, self._design.dictionary
+        # Without validation, text is sent as it is spelt. A workbook's numbers have no spelling.
+        if dictionary and self._names_records and (options.validate or source.is_workbook):
+            kind = SmallIdCheck if is_small(source, options) else ProjectIdCheck
+            return kind(
+                self._api, dictionary, from_text_file=source.is_delimited, by_look=options.validate
+            )
+        if dictionary and options.validate:
+            return IdCheck(dictionary, from_text_file=source.is_delimited)
+        return None
+
+    @cached_property
+    def _changes(self) -> Comparison:
+        """It finds what the user has changed, and so looks past what a program has respelt."""
+        origins = self._normaliser.cells.origins
+        return Comparison(self._api, self._design, self._options, origins.may_be_respelt)
 
 
 class _Discard:

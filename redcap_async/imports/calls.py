@@ -72,7 +72,7 @@ async def run_import(
     async def attempt(design: Design, *, is_fresh: bool) -> ImportReport:
         with ExitStack() as stack:
             job = await Assembly(api, source, design, options, meter).import_job(
-                place, checkpoint, stack, is_small=small, design_is_fresh=is_fresh
+                place, checkpoint, stack, design_is_fresh=is_fresh
             )
             meter.show()  # Checking a big file takes a while.
             return await job.run()
@@ -112,7 +112,7 @@ async def _design_for(recall: Recall, source: Source, options: ImportOptions) ->
                 'raw_or_label="label" needs the API Export right, to read what the labels stand '
                 "for. Ask for that right, or import codes."
             )
-        design = await with_labels(recall.api, design)
+        design = await with_labels(recall, design)
     if options.auto_number:
         check_auto_numbering(design)
     return design

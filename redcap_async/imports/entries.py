@@ -69,7 +69,10 @@ class Wire:
         if not self.eav:
             return cells
         name, value = cells.pop("field_name"), cells.pop("value")
-        return {self.id_field: cells.pop("record"), **cells, name: value}
+        row = {self.id_field: cells.pop("record"), **cells}
+        if value or self.overwrite:  # Otherwise REDCap ignores a blank, as in a flat row.
+            row[name] = value
+        return row
 
     def renamed(self, data: bytes, record: str) -> bytes:
         """Give a row's JSON another id."""

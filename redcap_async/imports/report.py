@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from redcap_async.errors import ApiError, ImportIncompleteError, RedcapError, some
-from redcap_async.formats.key_columns import record_key
+from redcap_async.formats.key_columns import ROW_KEYS, record_key
 from redcap_async.imports.ledger import InvalidDataError, Ledger, State
 from redcap_async.imports.reading.intake import SourceChangedError
 from redcap_async.reports import Change, ImportReport, Rejection
@@ -22,6 +22,8 @@ class Ending:
     ignored_columns: list[str]
     is_background: bool
     is_resumable: bool
+    checks_stored_values: bool
+    """Whether a cell can be rejected though REDCap already holds the same."""
 
 
 def report_or_raise(ledger: Ledger, ending: Ending) -> ImportReport:
@@ -40,11 +42,17 @@ def report_or_raise(ledger: Ledger, ending: Ending) -> ImportReport:
         resumable=ending.is_resumable,
         would_double=ledger.would_double,
     )
+    if ending.checks_stored_values and not ledger.has_fatal_problem and _rejects_a_value(report):
+        message += "\nIf REDCap already holds such a value, only_changed=True leaves it alone."
     raise ImportIncompleteError(message, report=report) from cause
 
 
 def by_row(rejections: Iterable[Rejection]) -> list[Rejection]:
     return sorted(rejections, key=lambda rejection: rejection.row or 0)
+
+
+def _rejects_a_value(report: ImportReport) -> bool:
+    return any(r.value not in ("", r.record) and r.field not in ROW_KEYS for r in report.rejected)
 
 
 def _needs_a_report(ledger: Ledger) -> bool:

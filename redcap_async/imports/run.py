@@ -25,6 +25,7 @@ class Job:
     read_back: ReadBack | None
     is_background: bool
     is_resumable: bool
+    checks_stored_values: bool
 
     async def run(self) -> ImportReport:
         try:
@@ -39,6 +40,7 @@ class Job:
             ignored_columns=self.intake.ignored_columns,
             is_background=self.is_background,
             is_resumable=self.is_resumable,
+            checks_stored_values=self.checks_stored_values,
         )
         report = report_or_raise(self.ledger, ending)
         self.intake.warn_of_oddities()

@@ -11,7 +11,7 @@ from redcap_async.files.readers.source import Source
 from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.openclinica.checks import Check, as_text
 from redcap_async.transport.body import Body, Upload, encode_form
-from redcap_async.values.keys import damaged_id
+from redcap_async.values.ids import problem_by_its_look
 
 _SHOWN = 20
 
@@ -29,7 +29,8 @@ async def bulk_body(source: Source, headers: Mapping[str, str], check: Check) ->
             for name, value in values.items()
             if re.search("[,\r\n\x85\u2028\u2029]", value)
         ]
-        if damaged_id(values["participant_id"], from_text_file=source.is_delimited):
+        damage = problem_by_its_look(values["participant_id"], from_text_file=source.is_delimited)
+        if damage and damage.is_fatal:
             found.append(
                 "participant_id looks like a total, or a number that a spreadsheet rewrote."
             )

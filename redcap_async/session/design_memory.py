@@ -3,7 +3,7 @@
 import copy
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -14,6 +14,7 @@ from redcap_async.transport.gate import CLOSED
 from redcap_async.transport.tasks import Task
 
 T = TypeVar("T")
+Ask = Callable[[], Awaitable[Any]]
 MEMORY = 60.0
 # Puts calls and readings in order. A clock may give two the same time.
 _ticks = itertools.count(1)
@@ -94,10 +95,13 @@ class Recall:
         """Whether `get` would need no request."""
         return self._is_usable(self._memory.kept.get(content))
 
-    async def get(self, content: str) -> Any:
-        """Return the server's reply, which is shared and must not be changed."""
+    async def get(self, content: str, ask: Ask | None = None) -> Any:
+        """Return the server's reply, which is shared and must not be changed.
+
+        `ask` fetches something that is no plain `content`, and that is kept under that name.
+        """
         kept = self._memory.kept.get(content)
-        found = kept if kept and self._is_usable(kept) else await self._read(content)
+        found = kept if kept and self._is_usable(kept) else await self._read(content, ask)
         self.is_fresh &= found.tick > self._began
         if found.error:
             raise copy.copy(found.error) from found.error.__cause__
@@ -120,13 +124,14 @@ class Recall:
             return False
         return time.monotonic() < kept.until if self._may_remember else kept.tick > self._began
 
-    async def _read(self, content: str) -> _Reading:
+    async def _read(self, content: str, ask: Ask | None) -> _Reading:
         # A small call does not wait for bulk work's reading, which may be far back in the queue.
         memory, key = self._memory, (content, self.api.bulk)
         shared = memory.pending.get(key)
         if not shared or not (self._may_remember or shared.tick > self._began):
             shared = memory.pending[key] = _Reading()
-            shared.task = self.api.channel.tasks.start(partial(self._load, content, shared, memory))
+            load = partial(self._load, content, ask or partial(self._ask, content), shared, memory)
+            shared.task = self.api.channel.tasks.start(load)
         assert shared.task
         shared.waiters += 1
         try:
@@ -141,11 +146,14 @@ class Recall:
             raise InputError(CLOSED)
         return shared
 
-    async def _load(self, content: str, shared: _Reading, memory: _TokenMemory) -> None:
+    async def _ask(self, content: str) -> Any:
         api = replace(self.api, on_resend=None)  # The reading belongs to no one call.
+        return await (api.one if content == "project" else api.rows)(reading(content))
+
+    async def _load(self, content: str, ask: Ask, shared: _Reading, memory: _TokenMemory) -> None:
         shared.tick, shared.until = next(_ticks), time.monotonic() + MEMORY
         try:
-            shared.value = await (api.one if content == "project" else api.rows)(reading(content))
+            shared.value = await ask()
         except Exception as error:
             shared.error = error
         shared.is_done = True

@@ -1,6 +1,6 @@
 """Reads a project's structure, asking only what is needed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -27,6 +27,16 @@ async def read_dictionary(recall: Recall) -> Dictionary:
     metadata = await recall.get("metadata") if metadata is None else metadata  # to raise
     (names,) = await _replies(recall, _has_checkbox(metadata) and "exportFieldNames")
     return _dictionary(recall, metadata, info, names)
+
+
+async def with_empty_forms(
+    recall: Recall, dictionary: Dictionary, named: Iterable[str]
+) -> Dictionary:
+    """Look for instruments with no fields, if one of these columns would be such a one's status."""
+    if any(name not in dictionary.field_forms for name in named):
+        (forms,) = await _replies(recall, "instrument")
+        return _with_forms(dictionary, forms)
+    return dictionary
 
 
 async def read_design(recall: Recall, *, in_full: bool) -> Design:
@@ -81,9 +91,18 @@ async def _replies(recall: Recall, *contents: str | bool | None) -> list[Any]:
 
 
 def _dictionary(recall: Recall, metadata: Any, info: Any, names: Any) -> Dictionary:
-    codes = list(parse_choices(str((info or {}).get("missing_data_codes") or "")))
-    make = partial(Dictionary, metadata, missing_codes=codes, field_names=names or ())
+    def make() -> Dictionary:
+        return Dictionary(
+            metadata,
+            missing_labels=parse_choices(str((info or {}).get("missing_data_codes") or "")),
+            field_names=names or (),
+        )
+
     return recall.made("dictionary", make, metadata, info, names)
+
+
+def _with_forms(dictionary: Dictionary, forms: list[Any] | None) -> Dictionary:
+    return dictionary.with_forms([form["instrument_name"] for form in forms or ()])
 
 
 def _has_checkbox(metadata: list[Any]) -> bool:
@@ -113,13 +132,8 @@ def setting(info: Mapping[str, Any], name: str) -> bool | None:
     return str(info[name]) in ("1", "True") if name in info else None
 
 
-async def with_labels(api: Api, design: Design) -> Design:
-    events, arms, forms, groups = await gather(
-        *(
-            partial(api.rows_if_allowed, reading(kind))
-            for kind in ("event", "arm", "instrument", "dag")
-        )
-    )
+async def with_labels(recall: Recall, design: Design) -> Design:
+    events, arms, forms, groups = await _replies(recall, "event", "arm", "instrument", "dag")
     labels = {}
     if events:
         names = {str(arm["arm_num"]): arm["name"] for arm in arms or ()}
@@ -133,4 +147,5 @@ async def with_labels(api: Api, design: Design) -> Design:
         labels[INSTRUMENT] = [(f["instrument_label"], f["instrument_name"]) for f in forms]
     if groups is not None:
         labels[DAG] = [(g["data_access_group_name"], g["unique_group_name"]) for g in groups]
-    return replace(design, labels=labels)
+    dictionary = design.dictionary and _with_forms(design.dictionary, forms)
+    return replace(design, dictionary=dictionary, labels=labels)

@@ -1,6 +1,7 @@
 """One cell as the text to store, given its field."""
 
 import re
+from dataclasses import dataclass, field
 from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Real
@@ -10,28 +11,53 @@ from redcap_async.formats.cells import BareNa, Covered, Footnote, Formatted, Quo
 from redcap_async.formats.key_columns import ROW_KEYS
 from redcap_async.values.reading_options import ReadingOptions
 from redcap_async.values.rules import without_decimals
-from redcap_async.values.spelling import is_quantity, to_text
+from redcap_async.values.spelling import to_text
 
 _NA_CURE = 'Pass na_values=["NA"] if it is a blank, or na_values=[] if it is text.'
+_HOURS_OR_MINUTES = (
+    "A spreadsheet reads 00:45 as 45 minutes, so this could be minutes or seconds. Format the "
+    "column as text, and type it again."
+)
 _TOO_LONG = "A number this long may have lost digits. Store it as text, and type it again."
+
+
+@dataclass(repr=False)
+class Origins:
+    """What one source's cells were before they became text, by column."""
+
+    is_table: bool
+    """Whether the source is a file or a frame, and not rows that a program made."""
+    numbers: set[str] = field(default_factory=set)
+    """The columns that had a Python number or truth value."""
+    fractions: set[str] = field(default_factory=set)
+    """Those of them in which one had a decimal mark."""
+    truths: dict[str, None] = field(default_factory=dict)
+    """The columns of free text in which a frame had a truth value."""
+    date_orders: dict[str, set[str]] = field(default_factory=dict)
+    """The orders in which a table shows date cells that a swap could have made. "" is unknown."""
+
+    def may_be_respelt(self, name: str) -> bool:
+        """Whether some program, and not the user, may have chosen how its numbers are spelt."""
+        return self.is_table or name in self.numbers
 
 
 class CellText:
     """Turns one source's cells into text, and owns the notes of what was odd about them."""
 
     def __init__(
-        self, dictionary: Dictionary | None, options: ReadingOptions, *, is_table: bool
+        self, dictionary: Dictionary | None, options: ReadingOptions, origins: Origins
     ) -> None:
+        self.origins = origins
         self.left_out: dict[str, None] = {}
         """The places of cells that could not be read."""
         self.percentages: dict[str, None] = {}
-        self.padded_ids: dict[str, str] = {}
-        """Each id as its format shows it, to the bare number."""
         self._dictionary = dictionary
         self._columns = dictionary.columns if dictionary else {}
         self._missing = dictionary.missing_codes if dictionary else frozenset()
         self._options = options
-        self._is_table = is_table
+        self._is_table = origins.is_table
+        # Where they are checked, dates get their order last, so that text's own can be told apart.
+        self._date_format = "YMD" if dictionary and options.validate else options.date_format
 
     def of(self, value: object, name: str, number: int) -> str | None:
         """None leaves the cell out. A TypeError says why the row must be rejected."""
@@ -53,7 +79,10 @@ class CellText:
                 return self._unreadable(Unreadable(to_text(bare), _TOO_LONG), name, number)
         if name in ROW_KEYS and not isinstance(bare, str):
             return to_text(bare)
-        text = to_text(value, column, options.date_format)
+        if not self._dictionary and isinstance(bare, bool | time | timedelta):
+            value = bare  # With no field to go by, REDCap's own spelling is the likeliest to fit.
+        text = to_text(value, column, self._date_format)
+        self._note_origin(value, bare, name, text)
         if isinstance(value, Formatted) and value.is_percent and text != value.shown:
             self.percentages[name] = None
         return text
@@ -78,13 +107,29 @@ class CellText:
                 "A spreadsheet seems to have turned this id into a date, a time or a truth "
                 "value. Format the column as text, and type the id again."
             )
-        if not isinstance(value, Formatted):
-            return to_text(value, column)
-        # Also where ids are integers: 0001 and 1 are two records.
-        text, plain = to_text(value), to_text(bare)
-        if text != plain:
-            self.padded_ids[text] = plain
-        return text
+        if isinstance(value, Formatted) and not is_turned:
+            return to_text(value)  # This holds also where ids are integers: 0001 is not 1.
+        return to_text(bare, column)
+
+    def _note_origin(self, value: object, bare: object, name: str, text: str) -> None:
+        """A TypeError says that the text cannot be trusted."""
+        origins, column = self.origins, self._columns.get(name)
+        if isinstance(bare, Real | Decimal):
+            origins.numbers.add(name)
+            if "." in text or "," in text:
+                origins.fractions.add(name)
+        if not (column and self._is_table):
+            return
+        if value is True or value is False:
+            if not (column.choices or column.validation):
+                origins.truths[name] = None
+        elif isinstance(bare, date) and text and bare.month != bare.day <= 12:
+            order = value.date_order if isinstance(value, Formatted) else ""
+            origins.date_orders.setdefault(name, set()).add(order)
+        elif isinstance(bare, time) and column.validation == "time_mm_ss":
+            is_shown = isinstance(value, Formatted) and str(value).count(":") == 1
+            if bare.minute and not (bare.hour or bare.second or is_shown):
+                raise TypeError(_HOURS_OR_MINUTES)
 
     def _code(self, number: Real | Decimal) -> str | None:
         """A code is not a measurement, so it gets no decimal places."""
@@ -94,10 +139,10 @@ class CellText:
         return text if text in self._missing else None
 
     def _has_lost_digits(self, number: Real | Decimal, column: Column | None) -> bool:
-        is_name = not column or not is_quantity(column)
-        return (
-            self._is_table and is_name and isinstance(number, float) and 1e15 <= abs(number) < 1e99
-        )
+        """A float holds 15 digits for certain. Only a field for any number can do with those."""
+        needs_all = not column or not column.validation.startswith("number")
+        is_long = isinstance(number, float) and 1e15 <= abs(number) < 1e99
+        return self._is_table and needs_all and is_long
 
     def _bare_na(self, name: str, column: Column | None) -> str:
         options = self._options

@@ -1,12 +1,13 @@
 """The unit in which rows are read and checked."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from redcap_async.formats.base import Row
 from redcap_async.formats.csv import is_defused
+from redcap_async.reports import Rejection
 
 
 class Plain(NamedTuple):
@@ -16,6 +17,15 @@ class Plain(NamedTuple):
     kind: str = ""
     """With a date or datetime, the day must exist. With an integer or number, whatever Arrow
     plainly reads as that passes too."""
+
+
+class Cell(NamedTuple):
+    """One cell of a chunk."""
+
+    row: int
+    """Its row's index."""
+    name: str
+    text: str
 
 
 class Chunk(Protocol):
@@ -99,7 +109,7 @@ class RowChunk:
     def leave_out(self, name: str, indexes: Iterable[int]) -> None:
         self.uniform = False
         for index in indexes:
-            del self._own(index, name)[name]
+            self._own(index, name).pop(name, None)
 
     def escaped_columns(self) -> list[str]:
         return [
@@ -122,3 +132,15 @@ class RowChunk:
             self._copied.add(index)
             self.rows[index] = dict(self.rows[index])
         return self.rows[index]
+
+
+def cells_with(chunk: Chunk, name: str, values: Collection[str]) -> Iterator[Cell]:
+    """Yield the cells of a column that have one of these values."""
+    for index, text in enumerate(chunk.cells(name) if values else ()):
+        if text in values:
+            yield Cell(index, name, text)
+
+
+def rejection_of(chunk: Chunk, cell: Cell, id_field: str, message: str) -> Rejection:
+    record, number = chunk.cell(cell.row, id_field), chunk.numbers[cell.row]
+    return Rejection(record=record, field=cell.name, value=cell.text, message=message, row=number)

@@ -6,6 +6,7 @@ from typing import Any
 from redcap_async.extras import needs_extra
 from redcap_async.formats import columns
 from redcap_async.formats.base import Row
+from redcap_async.formats.cells import is_spaces
 from redcap_async.formats.columns import Cells, Table
 from redcap_async.formats.csv import is_defused
 from redcap_async.values.chunk import Plain
@@ -96,6 +97,11 @@ class ColumnChunk:
             self.absent.setdefault(index, set()).add(name)
         self._texts.pop(name, None)
         self._cells[name] = pa.array(texts, pa.string())
+
+    def blank_the_spaces(self) -> None:
+        for name, cells in list(self._cells.items()):
+            if spaces := list(filter(is_spaces, columns.white_space_in(cells))):
+                self.rewrite(name, dict.fromkeys(spaces, ""))
 
     def escaped_columns(self) -> list[str]:
         return [

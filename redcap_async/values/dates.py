@@ -1,7 +1,7 @@
 """The rule for date and datetime columns."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import date, datetime
 
 from redcap_async.dictionary.fields import Column
@@ -16,7 +16,10 @@ _REST = r",?[-/ ]+(?P<year>\d{4})(?:,?\s+(?P<clock>.+))?"
 _NAMED = (
     re.compile(r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]+(?P<month>[A-Za-z]{3,9})\.?" + _REST),
     re.compile(r"(?P<month>[A-Za-z]{3,9})\.? +(?P<day>\d\d?)(?:st|nd|rd|th)?" + _REST),
+    # This is how SAS and Stata write one: 31JAN2024, or 31JAN2024:14:30:00.
+    re.compile(r"(?P<day>\d\d?)(?P<month>[A-Za-z]{3})(?P<year>\d{4})(?:[: ](?P<clock>.+))?"),
 )
+_SHORT_YEAR = re.compile(r"\d\d?(?:([-/.])\d\d?\1|[-/ ]?[A-Za-z]{3,9}[-/ ]?)\d\d(?:[\s:,].+)?")
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -53,14 +56,11 @@ class DateRule(Rule):
             self.plain = Plain(r"[1-9]\d{3}-\d\d-\d\d" + _ISO_CLOCKS[precision], precision)
 
     def unusual(self, values: set[str]) -> Iterable[str]:
-        if self._format != "YMD":
-            return values
-        if not (self._all_iso(values) and _all_real(values)):
-            others = [v for v in values if not (self._is_iso(v) and _all_real([v]))]
-            unsure = frozenset(filter(self._needs_order, others))
-            self.unsure = self.unsure or unsure
-            return others
-        return ()
+        is_iso = self._all_iso(values) and _all_real(values)
+        others = [] if is_iso else [v for v in values if not (self._is_iso(v) and _all_real([v]))]
+        unsure = frozenset(filter(self._needs_order, others))
+        self.unsure = self.unsure or unsure
+        return others if self._format == "YMD" else values
 
     def convert(self, value: str) -> str:
         year, month, day, clock = self._read(value)
@@ -82,9 +82,15 @@ class DateRule(Rule):
         text = self.convert(value.strip())
         return "{:04}-{:02}-{:02}".format(*self._read(text)) + text[10:]
 
-    def ambiguity(self) -> str | None:
-        if not self.unsure or len(self._orders) == 1:
-            return None
+    def ambiguity(self, cell_orders: Collection[str]) -> str | None:
+        if len(self._orders) == 1:
+            if set(cell_orders) <= {"YMD", *self._orders}:
+                return None
+            return (
+                "This column mixes date cells with dates that stayed text. A spreadsheet that "
+                "expects the other order does that, and swaps the day and the month of those that "
+                "it converts. Open the original again with this column as text."
+            )
         if self._orders:
             return (
                 "This column mixes day-first and month-first dates. Correct it to one order, "
@@ -108,7 +114,7 @@ class DateRule(Rule):
         if not (match := _YEAR_LAST.fullmatch(value.strip())):
             return False
         low, high = sorted((int(match[1]), int(match[3])))
-        if 1 <= low <= 12 < high <= 31:
+        if 1 <= low <= 12 < high <= 31 and self._format == "YMD":
             self._orders |= {"DMY" if int(match[1]) > 12 else "MDY"}
         return 1 <= low <= 12 and low < high <= 31
 
@@ -121,10 +127,15 @@ class DateRule(Rule):
             day_first = self._orders == {"DMY"} if len(self._orders) == 1 else first > 12
             month, day = (second, first) if day_first else (first, second)
             return int(match[4]), month, day, match[5]
-        if match := _NAMED[0].fullmatch(value) or _NAMED[1].fullmatch(value):
+        if match := next(filter(None, (pattern.fullmatch(value) for pattern in _NAMED)), None):
             for month, name in enumerate(_MONTHS, 1):
                 if name.startswith(match["month"].lower()):
                     return int(match["year"]), month, int(match["day"]), match["clock"]
+        if _SHORT_YEAR.fullmatch(value):
+            raise BadValueError(
+                "The year has two digits, so its century is unknown. Write a four-digit year, or "
+                "pass validate=False with date_format to let REDCap decide."
+            )
         raise self._wrong()
 
     def _wrong(self) -> BadValueError:

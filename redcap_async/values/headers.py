@@ -64,6 +64,11 @@ class Headers:
         ignored = self._options.ignore_columns
         return name == ROW_NUMBERS or name in ignored or _NUMBERED.sub("", name) in ignored
 
+    def knows(self, name: str) -> bool:
+        """Whether a header is the name or the label of something that the project has."""
+        has_form = self._dictionary and self._dictionary.form_of(name)
+        return bool(has_form) or plain(_NUMBERED.sub("", name)) in self._labels.values()
+
     def resolve(self, header: list[str]) -> list[str]:
         """A repeated name stays so, unless it is a label or is to be ignored."""
         if self._are_labels(header):

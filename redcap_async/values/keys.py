@@ -1,4 +1,4 @@
-"""Checks on the cells that say where a row belongs: its id, event and repeat keys."""
+"""Checks on the cells that say where a row belongs: its event and repeat keys."""
 
 import re
 from collections.abc import Iterator
@@ -6,42 +6,6 @@ from collections.abc import Iterator
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.suggestions import suggest
 from redcap_async.formats.key_columns import EVENT, INSTANCE, INSTRUMENT
-
-_TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
-_SPREADSHEET_NUMBER = re.compile(r"\d+[.,]0+|\d(?:[.,]\d+)?[eE]\+\d+")
-_ERROR = re.compile(r"#(?:N/[ABD]|[¡¿]?[A-Z/0_]{3,14}[!?]|#{2,}|NV)|Err:5\d\d|NaN|nan|<NA>")
-_MONTHS = "Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec"
-_SPREADSHEET_DATE = re.compile(
-    rf"\d\d?-(?:{_MONTHS})(?:-\d\d)?|(?:{_MONTHS})-\d\d|\d\d?([/.])\d\d?\1(?:19|20)\d\d"
-)
-_CAPTION = re.compile(r"mean|median|std\.? ?dev|[^:]+:", re.IGNORECASE)
-_IF_MEANT = "If it really is the record's id, pass validate=False."
-
-
-def damaged_id(record: str, *, from_text_file: bool) -> str | None:
-    """Why an id that REDCap would accept is almost surely a spreadsheet's doing."""
-    if _TOTAL.fullmatch(record):
-        return f"This looks like a totals row, not a record. Delete the row. {_IF_MEANT}"
-    if from_text_file and _SPREADSHEET_NUMBER.fullmatch(record):
-        return (
-            "A spreadsheet seems to have rewritten this id as a number, so it may name the "
-            f"wrong record. Format the column as text and save again. {_IF_MEANT}"
-        )
-    return None
-
-
-def stray_id(record: str, *, from_text_file: bool) -> str | None:
-    """Like `damaged_id`, for damage that says nothing of the other rows."""
-    if _ERROR.fullmatch(record):
-        return f"This is an error value, not an id. Correct it or delete the row. {_IF_MEANT}"
-    if _CAPTION.fullmatch(record):
-        return f"This looks like a note or a summary, not a record. Delete the row. {_IF_MEANT}"
-    if from_text_file and _SPREADSHEET_DATE.fullmatch(record):
-        return (
-            "A spreadsheet seems to have turned this id into a date. Format the column as text, "
-            f"and type the id again. {_IF_MEANT}"
-        )
-    return None
 
 
 def key_problems(

@@ -8,6 +8,7 @@ from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Column, Dictionary
 from redcap_async.dictionary.suggestions import suggest
 from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT
+from redcap_async.values.spelling import is_quantity
 
 _TAG = re.compile(r"</?[A-Za-z][^<>]*>")
 _TICKS = ("checkbox", "yesno", "truefalse")
@@ -61,9 +62,18 @@ class Labels:
         self._dictionary = dictionary
         self._design = design
         self._meanings: dict[str, _Meanings | None] = {}
+        labels = list(dictionary.missing_labels.values())
+        self._missing = {
+            shown: code
+            for code, label in dictionary.missing_labels.items()
+            for shown in (f"{label} ({code})", label if labels.count(label) == 1 else "")
+            if shown
+        }
 
     def code_of(self, name: str, text: str) -> str:
         """Raises TypeError for a label that has no code, or two."""
+        if (code := self._missing_code(name, text.strip())) is not None:
+            return code
         if name not in self._meanings:
             self._meanings[name] = self._meanings_of(name)
         if not (meanings := self._meanings[name]):
@@ -76,6 +86,23 @@ class Labels:
         text = text.strip()
         is_code = text in self._dictionary.missing_codes and name in self._dictionary.columns
         return text and meanings.code_of(text, is_missing_code=is_code)
+
+    def hides_its_code(self, name: str, text: str) -> bool:
+        """Whether the stored code cannot be told from this label, so that it must be left alone."""
+        if not (column := self._dictionary.columns.get(name)):
+            return False
+        return column.has_unknown_choices or (not text and column.has_unlabelled_choice)
+
+    def _missing_code(self, name: str, text: str) -> str | None:
+        """Reports show one as "Unknown (UNK)". Its bare label counts where that can be no value."""
+        if not (code := self._missing.get(text)) or name not in self._dictionary.columns:
+            return None
+        column = self._dictionary.columns[name]
+        if text != self._dictionary.missing_labels[code]:
+            return code
+        is_typed = column.choices or is_quantity(column)
+        is_a_choice = text in (*column.choices.values(), column.choice_label)
+        return code if is_typed and not is_a_choice and text.lower() != text.upper() else None
 
     def tick_of(self, field: str, label: str) -> str | None:
         """The column of a checkbox's choice. EAV has only the field's name and this label."""

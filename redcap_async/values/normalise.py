@@ -12,10 +12,10 @@ from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import checkbox_column
 from redcap_async.errors import InputError
 from redcap_async.formats.base import Row
-from redcap_async.formats.cells import Footnote
+from redcap_async.formats.cells import Footnote, is_spaces
 from redcap_async.formats.key_columns import DAG, INSTANCE, ROW_KEYS
 from redcap_async.reports import Rejection
-from redcap_async.values.cell_text import CellText
+from redcap_async.values.cell_text import CellText, Origins
 from redcap_async.values.chunk import RowChunk
 from redcap_async.values.headers import Headers, clean_name
 from redcap_async.values.labels import Labels
@@ -38,13 +38,17 @@ class Normaliser:
     one value.
     """
 
-    def __init__(self, design: Design, options: ReadingOptions, *, is_table: bool) -> None:
+    def __init__(
+        self, design: Design, options: ReadingOptions, *, is_table: bool, is_file: bool
+    ) -> None:
         dictionary = self._dictionary = design.dictionary
         self.id_field = dictionary.id_field if dictionary else "record" if options.eav else ""
         self.headers = Headers(dictionary, options)
-        self.cells = CellText(dictionary, options, is_table=is_table)
+        self.cells = CellText(dictionary, options, Origins(is_table))
         self.rejected: list[Rejection] = []
         self.ignored: dict[str, None] = {}
+        self.uncoded: dict[str, None] = {}
+        """The columns that are ignored because their labels stand for codes that we do not know."""
         self.changed_any = False
         self.has_no_ids = False
         """The whole source lacks the id column, so nothing else is worth saying of it."""
@@ -54,6 +58,7 @@ class Normaliser:
         self._is_first = True
         self._has_gaps = False
         self._is_table = is_table
+        self._is_file = is_file
         # Rows nearly always have the keys of the row before, so its names are kept.
         self._given: list[Any] = []
         self._names: list[str] | None = None
@@ -107,6 +112,8 @@ class Normaliser:
         columns = zip(self._names or self._given, table.columns, strict=True)
         cells = {name: in_one_piece(own) for name, own in columns if name not in self._dropped}
         chunk = ColumnChunk(numbers, table, cells, fingerprint)
+        if self._is_file:
+            chunk.blank_the_spaces()
         for name in chunk.names if self._options.na_values else ():
             if blanks := dict.fromkeys(filter(self.cells.is_na, chunk.distinct(name)), ""):
                 chunk.rewrite(name, blanks)
@@ -146,6 +153,8 @@ class Normaliser:
         known = len(self.rejected)
         if self._options.na_values or not _is_text(row.values()):
             row = self._as_text(number, row)
+        if self._is_file and any(map(str.isspace, row.values())):
+            row = {name: "" if is_spaces(text) else text for name, text in row.items()}
         for key in self._keys:
             if (value := row.get(key, "")) != (clean := _clean_key(key, value)):
                 row = row | {key: clean}
@@ -203,9 +212,19 @@ class Normaliser:
             self.ignored[name] = None
         elif name not in self._columns and (tick := self._tick(name, row.get("value"))):
             flat[tick] = "Checked" if self._labels else "1"
-        elif name != self.id_field and "value" in row:
+        elif (
+            name != self.id_field and "value" in row and not self._says_nothing(name, row["value"])
+        ):
             flat[name] = row["value"]
         return flat
+
+    def _says_nothing(self, field: str, value: Any) -> bool:
+        """Whether it is a blank under a checkbox's own name, which ticks and unticks no box."""
+        if field in self._columns or self._options.overwrite or not self._dictionary:
+            return False
+        with suppress(TypeError):
+            return not to_text(value).strip() and bool(self._dictionary.ticks_of(field))
+        return False
 
     def _tick(self, field: str, value: Any) -> str | None:
         """The column of a ticked choice, as an EAV export writes one."""
@@ -251,6 +270,12 @@ class Normaliser:
     def _from_labels(self, number: int, source: Row, labels: Labels) -> Row:
         row = dict(source)
         for name, text in source.items():
+            if labels.hides_its_code(name, text):
+                del row[name]
+                self._has_gaps = True
+                if text:
+                    self.uncoded[name] = self.ignored[name] = None
+                continue
             try:
                 row[name] = labels.code_of(name, text) if text else text
             except TypeError as error:

@@ -1,13 +1,11 @@
 """What each kind of column accepts, and the other spellings that have only one meaning."""
 
 import re
-from collections.abc import Callable, Iterable
-from decimal import Decimal
+from collections.abc import Callable, Collection, Iterable
 from typing import Self
 
 from redcap_async.dictionary.fields import Column
 from redcap_async.values.chunk import Plain
-from redcap_async.values.spelling import format_number
 
 # Each is at least as lenient as REDCap's own: a false refusal is worse than a late one.
 _PATTERNS = {
@@ -32,11 +30,7 @@ _PATTERNS = {
     "time_mm_ss": (r"[0-5]\d:[0-5]\d", "minutes and seconds like 04:30"),
 }
 _NUMBER_TYPE = re.compile(r"integer|number(?:_([1-4])dp)?(_comma_decimal)?")
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?", re.ASCII)
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d)(?:\.0+)?)?(?:\s*([AaPp])\.?[Mm]\.?)?", re.ASCII)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-# Grouped digits can be read only where a different mark, or a second group, shows what they are.
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _TRUTH = {"true": "1", "false": "0"}
 
 
@@ -53,7 +47,7 @@ class Rule:
     """Values that it accepts, and that it need not be shown."""
 
     def fresh(self) -> Self:
-        """Of one that has seen no value: another like it, far cheaper than making it."""
+        """Return a copy that learns on its own, which is far cheaper than making a rule."""
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__.copy()
         return twin
@@ -66,8 +60,8 @@ class Rule:
         """A trimmed, non-blank value in REDCap's spelling. Raises BadValueError."""
         raise NotImplementedError
 
-    def ambiguity(self) -> str | None:
-        """Why the values so far do not settle what those in `unsure` mean."""
+    def ambiguity(self, cell_orders: Collection[str]) -> str | None:
+        """Say why the values so far leave those in `unsure` open. `Origins` has `cell_orders`."""
         return None
 
     def any_out_of_range(self, values: set[str]) -> bool:
@@ -91,7 +85,7 @@ class ChoiceRule(Rule):
         if self._is_boolean and value.lower() in _TRUTH:
             return _TRUTH[value.lower()]
         for code, label in self._choices.items():
-            if label.casefold() == value.casefold():
+            if label.casefold() == value.casefold() and label != code:
                 raise BadValueError(
                     f"This is a label, and REDCap imports only codes. Use the code {code!r}, "
                     'or pass raw_or_label="label" if the source has labels throughout.'
@@ -104,7 +98,10 @@ class ChoiceRule(Rule):
         if len(same) == 1:
             return same[0]
         codes = ", ".join(list(self._choices)[:20]) + ", ..." * (len(self._codes) > 20)
-        raise BadValueError(f"This is not a valid choice. Use one of the codes {codes}.")
+        raise BadValueError(
+            f"This is not a valid choice. Use one of the codes {codes}. If it is a retired one "
+            "that REDCap already holds, pass only_changed=True."
+        )
 
 
 class PatternRule(Rule):
@@ -134,84 +131,6 @@ class ClockRule(PatternRule):
 
     def convert(self, value: str) -> str:
         return super().convert(read_clock(value, seconds=self._seconds) or value)
-
-
-class NumberRule(PatternRule):
-    """Accepts a number, and respells it with the field's decimal mark and places."""
-
-    def __init__(self, column: Column, *, decimal_comma: bool) -> None:
-        self._validation = column.validation
-        self._mark = "," if self._validation.endswith("comma_decimal") else "."
-        self._file_uses_comma = decimal_comma
-        self._marks_seen: frozenset[str] = frozenset()
-        self._bounds = _bound(column.minimum, "-inf"), _bound(column.maximum, "inf")
-        mark = re.escape(self._mark)
-        if self._validation == "integer":
-            super().__init__(r"[-+]?\d+", "a whole number")
-        elif places := re.search(r"(\d)dp", self._validation):
-            wanted = f"a number with {places[1]} decimal places, like 2{self._mark}"
-            super().__init__(rf"-?\d+{mark}\d{{{places[1]}}}", wanted + "5" * int(places[1]))
-        else:
-            # REDCap keeps an exponent as it was typed. One like E+02 is a spreadsheet's doing.
-            exponent = r"(?:(?!E[-+]\d\d)[eE][-+]?\d{1,3})?"
-            super().__init__(
-                rf"[-+]?(?:\d++(?:{mark}\d++)?|{mark}\d++){exponent}",
-                f"a number like 12{self._mark}5",
-            )
-        self._all_accepted = matcher_of_all(self._pattern)
-        is_watched = decimal_comma or self._bounds != (float("-inf"), float("inf"))
-        if not is_watched:
-            # Arrow's patterns have no look-ahead, so exponents are left to Python.
-            is_free = self._validation in ("number", "number_comma_decimal")
-            kind = self._validation * (self._validation in ("integer", "number"))
-            self.plain = Plain(rf"-?\d+(?:{mark}\d+)?" if is_free else self._pattern, kind)
-
-    def unusual(self, values: set[str]) -> Iterable[str]:
-        if self._file_uses_comma and self._validation != "integer":
-            self.unsure = self.unsure or frozenset(filter(_MAYBE_THOUSANDS.fullmatch, values))
-            for value in values:
-                if ("." in value) != ("," in value):
-                    self._marks_seen |= {"." if "." in value else ","}
-        return () if self._all_accepted(values) else super().unusual(values)
-
-    def convert(self, value: str) -> str:
-        if self._accepts(value):
-            return value
-        plain = self._with_dot(value.replace("\u2212", "-"))
-        if _NUMBER.fullmatch(plain):
-            number = Decimal(plain)
-            if self._validation == "integer" and number == number.to_integral_value():
-                number = number.to_integral_value()
-            value = format_number(number, self._validation)
-        return super().convert(value)
-
-    def ambiguity(self) -> str | None:
-        if self.unsure and len(self._marks_seen) > 1:
-            return (
-                "This column uses both dots and commas, so this could be thousands or a "
-                "fraction. Save it with one decimal mark and no thousands separators."
-            )
-        return None
-
-    def any_out_of_range(self, values: set[str]) -> bool:
-        low, high = self._bounds
-        if not values or (low, high) == (float("-inf"), float("inf")):
-            return False
-        numbers = [float(value.replace(",", ".")) for value in values]
-        return min(numbers) < low or max(numbers) > high
-
-    def _with_dot(self, value: str) -> str:
-        comma_is_decimal = self._mark == "," or self._file_uses_comma
-        if _MAYBE_THOUSANDS.fullmatch(value):
-            foreign = "," in value and not comma_is_decimal
-            if foreign or self._validation == "integer" or ("." in value and self._mark == ","):
-                raise BadValueError(
-                    "This could be thousands or a fraction. Write it without a thousands "
-                    f"separator, and with {self._mark!r} as the decimal mark."
-                )
-        elif grouped := _GROUPED.fullmatch(value):
-            return value.replace(grouped[1], "").replace(",", ".")
-        return value.replace(",", ".") if comma_is_decimal else value
 
 
 def matcher_of_all(pattern: str) -> Callable[[set[str]], bool]:
@@ -247,17 +166,10 @@ def is_number_type(validation: str) -> bool:
     return bool(_NUMBER_TYPE.fullmatch(validation))
 
 
-def plain_rule(column: Column, *, decimal_comma: bool) -> Rule | None:
-    """The rule for anything but a date. None for free text and for types of a site's own."""
+def plain_rule(column: Column) -> Rule | None:
+    """Return the rule for anything but a date or a number. Free text and a site's own have none."""
     if column.choices:
         return ChoiceRule(column)
-    if is_number_type(column.validation):
-        return NumberRule(column, decimal_comma=decimal_comma)
     if column.validation in ("time", "time_hh_mm_ss"):
         return ClockRule(column.validation)
     return PatternRule(*_PATTERNS[column.validation]) if column.validation in _PATTERNS else None
-
-
-def _bound(text: str, default: str) -> float:
-    text = text.strip().replace(",", ".")
-    return float(text if _NUMBER.fullmatch(text) else default)

@@ -30,7 +30,12 @@ def to_text(value: object, column: Column | None = None, date_format: DateFormat
     if isinstance(value, int) and not validation.startswith("number_"):
         return str(int(value))
     if isinstance(value, (int, float, Decimal)):
-        return _number(value, validation)
+        text = _number(value, validation)
+        # A database gives 40 as 40.000, which as text could be forty thousand.
+        is_whole = column and (validation == "integer" or column.choices)
+        if column and is_whole and text not in column.choices:
+            return re.sub(r"\.0+$", "", text)
+        return text
     if isinstance(value, (date, time, timedelta)):
         # Only date fields are read in the chosen order; in any other, a date is just text.
         is_date_field = column is None or validation.startswith("date")
@@ -59,11 +64,21 @@ def is_quantity(column: Column) -> bool:
 
 
 def _formatted(cell: Formatted, column: Column | None, date_format: DateFormat) -> str:
-    """As the sheet shows it, where that is a spelling and not an amount."""
+    """Return it as the sheet shows it, where that is a spelling and not an amount."""
     plain = to_text(cell.value, column, date_format)
-    if cell.shown is None or (is_quantity(column) if column else cell.is_percent):
+    if cell.shown is None:
         return plain
-    return plain if column and column.choices and cell.shown not in column.choices else cell.shown
+    if column and column.choices:
+        return cell.shown if cell.shown in column.choices else plain
+    if isinstance(cell.value, bool):
+        return cell.shown
+    if isinstance(cell.value, time | timedelta):
+        # Hours and minutes are typed as minutes and seconds are, so only the sheet says which.
+        is_as_typed = cell.shown.count(":") == 1 and not cell.shown.endswith("M")
+        if column and is_as_typed and column.validation in ("time", "time_mm_ss"):
+            return cell.shown.zfill(5)
+        return plain if column and is_quantity(column) else cell.shown
+    return plain if (is_quantity(column) if column else cell.is_percent) else cell.shown
 
 
 def format_date(day: date, date_format: DateFormat) -> str:
@@ -90,6 +105,9 @@ def _number(value: int | float | Decimal, validation: str) -> str:
         text = float.__repr__(value).removesuffix(".0")
         if not validation.startswith("number_") and text[-1] != "f" and "e" not in text:
             return text
+        if "e+" in text and validation.startswith(("integer", "number")):
+            # Written out, it would have digits that the float does not hold.
+            return text.replace(".", ",") if validation.endswith("comma_decimal") else text
         value = Decimal(text)
     number = Decimal(value)
     if number.is_nan():

@@ -50,7 +50,7 @@ def _number(text: str) -> float:
     return number
 
 
-# Each raises ValueError for text that does not fit.
+# Each raises ValueError for text that does not fit. A number may have either decimal mark.
 READERS: dict[Kind, Callable[[str], object]] = {
     "integer": _shaped(r"[-+]?\d{1,18}", int),
     "number": _shaped(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d{1,3})?", _number),

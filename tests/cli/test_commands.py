@@ -299,6 +299,8 @@ def test_no_message_that_the_command_can_show_names_a_python_keyword():
                 text = getattr(node, "value", None) if isinstance(node, ast.Constant) else None
                 is_message = isinstance(text, str) and re.search(r"[a-z]{2} [a-z]{2}", text)
                 if is_message and id(node) not in notes:
-                    shown = in_flags(text + 'x"' * text.endswith('="'))
+                    shown = in_flags(
+                        text + 'x"' * text.endswith('="') + 'x"]' * text.endswith('["')
+                    )
                     left |= dict.fromkeys(keyword.findall(shown), path.name)
     assert left == {}

@@ -176,7 +176,7 @@ async def test_bad_selections_are_refused_before_sending(sandbox, token, options
     redcap, tap = tapped(sandbox, token)
     with pytest.raises(ra.InputError, match=message):
         await redcap.export_records(**options)
-    assert all(form["content"] == "metadata" for form in tap.forms)
+    assert all(form["content"] in ("metadata", "instrument") for form in tap.forms)
 
 
 async def test_a_misspelt_option_is_a_type_error(redcap):

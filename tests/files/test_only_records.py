@@ -282,11 +282,14 @@ async def test_wrapped_floats_keep_their_digits(redcap, stored, wrap):
     assert stored() == ["1,0.1", "2", "3,0.1"]
 
 
-async def test_an_id_that_pandas_keeps_only_in_metadata(redcap, stored, tmp_path):
-    frame = pd.DataFrame({"name": ["a", "b"]}, pd.RangeIndex(5, 7, name="record_id"))
+async def test_an_id_that_pandas_keeps_only_in_metadata_is_not_believed(redcap, stored, tmp_path):
+    frame = pd.DataFrame({"name": ["b", "a"]}, pd.RangeIndex(5, 7, name="record_id"))
     frame.to_parquet(tmp_path / "a.parquet")
-    for source in (tmp_path / "a.parquet", pa.Table.from_pandas(frame), frame):
-        assert (await redcap.import_records(source)).ids == ["5", "6"]
+    for source in (tmp_path / "a.parquet", pa.Table.from_pandas(frame).sort_by("name")):
+        with pytest.raises(ra.ImportIncompleteError, match="reset_index"):
+            await redcap.import_records(source)
+    assert not stored()
+    assert (await redcap.import_records(frame)).ids == ["5", "6"]
 
 
 async def test_ids_that_became_dates_outside_a_workbook(redcap, file):

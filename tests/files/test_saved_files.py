@@ -227,4 +227,4 @@ def test_real_dates_and_times_in_both_excel_formats(tmp_path):
     book.save(tmp_path / "a.xls")
     for name in ("a.xlsx", "a.xls"):
         (row,) = ra.read_records(tmp_path / name)
-        assert list(row.values()) == ["12", "2024-01-31", "2024-01-31 23:59", "07:10", "1"]
+        assert list(row.values()) == ["12", "2024-01-31", "2024-01-31 23:59", "07:10", "TRUE"]

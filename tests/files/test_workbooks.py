@@ -177,7 +177,8 @@ def test_formats_that_pad_or_add_text_apply_and_no_others(number, code, shown):
 
 def test_dates_that_exist_and_dates_that_do_not():
     def cell(serial, code="yyyy-mm-dd", from_1904=False):
-        return number_cell(serial, code, from_1904=from_1904)
+        found = number_cell(serial, code, from_1904=from_1904)
+        return getattr(found, "value", found)
 
     assert (cell(1), cell(59), cell(61)) == (date(1900, 1, 1), date(1900, 2, 28), date(1900, 3, 1))
     assert cell(45322.999999999) == date(2024, 2, 1)

@@ -199,10 +199,11 @@ async def test_a_checkpoint_resumes_on_the_other_path(sandbox, token, tmp_path, 
     assert tap.imports == [people(2), people(1, 3)]
 
 
-async def test_an_index_that_arrow_keeps_only_in_its_metadata_is_not_lost(redcap, sandbox, token):
+async def test_an_index_that_arrow_keeps_only_in_its_metadata_is_named(redcap, sandbox, token):
     frame = pd.DataFrame(people(60)).drop(columns="pulse").rename_axis("pulse")
-    await redcap.import_records(pa.Table.from_pandas(frame))
-    assert sandbox.records(token)[-1]["pulse"] == "59"
+    with pytest.warns(ra.RedcapWarning, match="left out: pulse in row 1"):
+        await redcap.import_records(pa.Table.from_pandas(frame))
+    assert sandbox.records(token)[-1]["pulse"] == ""
 
 
 async def test_odd_sources_fail_the_same_on_both_paths():

@@ -25,7 +25,7 @@ VALUES = [
     ("integer", "12.5", None), ("integer", "1,000", None), ("integer", "1.000", None),
     ("integer", "1,000,000", "1000000"), ("integer", "\u0663", None), ("integer", "NA", None),
     ("number", "1.761E+02", "176.1"), ("number", "1.70", "1.70"), ("number", "1,234.5", "1234.5"),
-    ("number", "1,5", None), ("number", "1,234", None), ("number", "  ", ""),
+    ("number", "1,5", "1.5"), ("number", "1,234", None), ("number", "  ", ""),
     ("number_1dp", "22", "22.0"), ("number_1dp", "22.50", "22.5"), ("number_1dp", "22.55", None),
     ("number_2dp", "-1.5", "-1.50"), ("number_3dp", "1.234", "1.234"),
     ("number_4dp", "1", "1.0000"), ("number_comma_decimal", "1.54", "1,54"),

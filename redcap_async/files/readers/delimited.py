@@ -23,9 +23,19 @@ from redcap_async.formats.csv import DELIMITERS, CellReader
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _QUOTED = re.compile(r'(?:"[^"]*")+')
 _SAMPLE_SIZE = 2**18
+_DOUBLED_QUOTE = re.compile(r'[^\\,;\t|^\r\n"]""')
+_TWO_MEANINGS = (
+    "A quoted cell has a backslash before a quote. From PHP that backslash is part of the text, "
+    "and from R it is not."
+)
+ESCAPES_WARNING = (
+    f"{_TWO_MEANINGS} It was kept. If it should go, save the file with doubled quotes."
+)
 
 
 class DelimitedFile:
+    """Owns what a text file shows of the program that wrote it, and reads its lines accordingly."""
+
     def __init__(self, read: Callable[[], Iterator[str]], guide: Guide) -> None:
         """`read` gives the text from its start, each time that it is called."""
         self.is_ended = True
@@ -49,8 +59,15 @@ class DelimitedFile:
         # R quotes every name and all text, and writes a missing value as a bare NA.
         is_all_quoted = bool(bare) and {cell.strip() for cell in bare[0]} == {"\1"}
         self._mark_na = is_all_quoted and self._holds(_bare_na(self.delimiter))
-        self._from_php = self._holds(re.compile(r'\\"')) and self._faults(True) < self._faults(
-            False
+        has_escapes = self._holds(re.compile(r'\\"'))
+        self._from_php = has_escapes and self._faults(True) < self._faults(False)
+        if self._from_php and is_all_quoted:  # PHP quotes no name, and R quotes them all.
+            raise InputError(
+                f"{_TWO_MEANINGS} Write it again with doubled quotes: in R, use write.csv."
+            )
+        # Whatever escapes a quote with a backslash never doubles one.
+        self.may_have_escapes = self._from_php and not (
+            guide.comes_from_php or self._holds(_DOUBLED_QUOTE)
         )
 
     @property

@@ -133,6 +133,9 @@ class ColumnText:
             if validation.startswith("number_"):
                 return None
             text = values.cast(pa.string())
+            self._cells.origins.numbers.add(name)
+            if kind == pa.float64():
+                self._cells.origins.fractions.add(name)
             # No exponent, which Arrow writes from 1e10, and no nan or inf.
             return None if any(map(bytes_of(text).__contains__, b"en")) else text
         is_moment = pa.types.is_timestamp(kind) and not kind.tz

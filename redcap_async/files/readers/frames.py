@@ -24,9 +24,14 @@ from redcap_async.files.readers.header_search import (
     check_names,
     refuse_fields_in_rows,
 )
-from redcap_async.formats.cells import ROW_NUMBERS, UNNAMED
+from redcap_async.formats.cells import ROW_NUMBERS, UNNAMED, Unreadable
 
 _SLICE_CELLS = 20_000
+_ONLY_IN_METADATA = Unreadable(
+    "",
+    "This was the index of a pandas frame, and the table has only a description of it, which "
+    "may be out of date. Call reset_index() before you save or convert the frame.",
+)
 
 
 def first_rows(frame: Any) -> Any:
@@ -42,7 +47,7 @@ def frame_reader(source: object) -> Callable[[Any], Iterator[dict[str, Any]]] | 
         if (library, name) == ("polars", "DataFrame"):
             return _polars_rows
         if library == "pyarrow" and name in ("Table", "RecordBatch"):
-            return lambda table: _arrow_rows([table], table.schema, len(table))
+            return lambda table: _arrow_rows([table], table.schema)
     return None
 
 
@@ -54,9 +59,7 @@ def parquet_rows(file: IO[bytes]) -> Iterator[dict[str, Any]]:
         parquet = pq.ParquetFile(file)
         if parquet.num_row_groups:  # older pyarrow cannot iterate over none
             schema = parquet.schema_arrow
-            yield from _arrow_rows(
-                parquet.iter_batches(_step(len(schema))), schema, parquet.metadata.num_rows
-            )
+            yield from _arrow_rows(parquet.iter_batches(_step(len(schema))), schema)
     except pa.ArrowException as error:
         raise InputError(f"The Parquet file cannot be read ({error}). Save it again.") from None
 
@@ -132,23 +135,20 @@ def _polars_rows(frame: Any) -> Iterator[dict[str, Any]]:
         yield from _zipped(names, [column.to_list() for column in columns])
 
 
-def _arrow_rows(tables: Iterable[Any], schema: Any, length: int) -> Iterator[dict[str, Any]]:
+def _arrow_rows(tables: Iterable[Any], schema: Any) -> Iterator[dict[str, Any]]:
     own = [name for name in schema.names if not name.startswith("__index_level_")]
-    # pandas keeps an index that counts evenly in the metadata alone, though it may be the id.
-    counted = {
-        index["name"]: iter(numbers)
-        for index in (schema.pandas_metadata or {}).get("index_columns", ())
-        if isinstance(index, dict) and index.get("name") not in (None, *own)
-        if len(numbers := range(index["start"], index["stop"], index["step"])) == length
-    }
-    names = [*counted, *_with_row_numbers(own)]
+    # pandas keeps an index that counts evenly in the metadata alone, which outlives a sort.
+    indexes = (schema.pandas_metadata or {}).get("index_columns", ())
+    named = (index.get("name") for index in indexes if isinstance(index, dict))
+    described = [name for name in named if name not in (None, *own)]
+    names = [*described, *_with_row_numbers(own)]
     check_names(names, "The table")
     step = _step(len(names))
     for table in tables:
         for start in range(0, len(table), step):
-            part = table.slice(start, step)
-            columns = [list(islice(numbers, len(part))) for numbers in counted.values()]
-            yield from _zipped(names, [*columns, *map(arrow_values, part.select(own).columns)])
+            part = table.slice(start, step).select(own)
+            unknown = [[_ONLY_IN_METADATA] * len(part) for _ in described]
+            yield from _zipped(names, [*unknown, *map(arrow_values, part.columns)])
 
 
 def arrow_values(column: Any) -> list[Any]:

@@ -40,6 +40,8 @@ def rows_of(
 
 
 class _Table:
+    """Owns what one grid's header and its rows so far have shown of its shape."""
+
     def __init__(self, top: list[Line], guide: Guide, unit: str) -> None:
         *titles, (number, header) = top
         self.shapes = IdShapes()
@@ -62,6 +64,8 @@ class _Table:
         self.id_column: str = guide.id_among(self._names)
         self._id = self._names.index(self.id_column)
         self._continuations: set[int] = set()
+        self._first_row: tuple[int, int] | None = None
+        """Its number, and how many cells it has past the header's end."""
         for above, cells in titles:
             is_full = len(filled(cells)) > max(1, len(self._known) // 2)
             if is_full and self._id < len(cells) and _LIKE_AN_ID.fullmatch(str(cells[self._id])):
@@ -112,6 +116,7 @@ class _Table:
                 f"{width}. Put quotes around any value that holds the separator, or name the "
                 "extra column."
             )
+        self._check_spare_cells(line)
         row = dict(zip(self._names, cells, strict=False))
         stray = [cells[index] for index in self._unnamed if index < len(cells)]
         if not _WHOLE.fullmatch(str(row.get(ROW_NUMBERS, ""))):
@@ -125,6 +130,23 @@ class _Table:
         if ROW_NUMBERS in row and row[ROW_NUMBERS] == "":
             del row[ROW_NUMBERS]
         return number, row
+
+    def _check_spare_cells(self, line: Line) -> None:
+        """Blank cells past the header's end are a habit if every row has them, or else a shift."""
+        spare = max(0, len(line[1]) - len(self._names))
+        if self._first_row and spare == self._first_row[1]:
+            return
+        if len(filled(line[1])) < 2:  # A note below the table has no values to shift.
+            return
+        if not self._first_row:
+            self._first_row = line[0], spare
+            return
+        number, most = max(self._first_row, (line[0], spare), key=lambda row: row[1])
+        raise InputError(
+            f"{self._unit} {number} has too many cells: {len(self._names) + most} where the "
+            f"header has {len(self._names)}, and other rows have fewer. Its values may have moved "
+            "to the right. Put quotes around any value that holds the separator."
+        )
 
     def _is_header(self, number: int, cells: Sequence[Any]) -> bool:
         names = [_as_name(str(cell)) for cell in cells]

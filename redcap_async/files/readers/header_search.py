@@ -26,6 +26,8 @@ class Guide:
     resolve: Callable[[list[str]], list[str]] = lambda names: names
     """From the header to the names that the rows get."""
     has_footnotes: bool = True
+    comes_from_php: bool = False
+    """Whether such files are written by REDCap itself, as data dictionaries are."""
 
     def has_id(self, cells: Iterable[Any]) -> bool:
         return any(name.lower() in self.id_names for name in filled(cells))

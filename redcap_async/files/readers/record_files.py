@@ -11,13 +11,14 @@ from typing import IO, Any
 
 from redcap_async.arguments import StrPath
 from redcap_async.errors import InputError, some, warn
-from redcap_async.files.readers.delimited import DelimitedFile
+from redcap_async.files.readers.delimited import ESCAPES_WARNING, DelimitedFile
 from redcap_async.files.readers.footnotes import NumberedRow
 from redcap_async.files.readers.frames import parquet_rows, tidied
 from redcap_async.files.readers.grid import rows_of
-from redcap_async.files.readers.header_search import Guide, Line
+from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.opening import BLOCK, blocks, opened
-from redcap_async.files.readers.workbooks import sheet_lines
+from redcap_async.files.readers.sheets import Cells
+from redcap_async.files.readers.workbooks import read_sheet
 from redcap_async.formats.base import MAX_CELL, Row, cell_too_long, parse
 from redcap_async.formats.cells import ROW_NUMBERS, Footnote, Unreadable
 from redcap_async.formats.json import JsonParser, exact_decoder
@@ -107,20 +108,24 @@ class RecordFile:
     """Known once a delimited file has given a row."""
     is_plain_csv: bool = False
     """Known then too: whether it has none of the habits that change how cells are read."""
-    _sheet_lines: list[Line] | None = None
+    _cells: Cells | None = None
+    _has_warned: bool = False
 
     def rows(self) -> Generator[NumberedRow, None, None]:
         suffix = self.path.suffix.lower()
         with opened(self.path) as file:
             if suffix in WORKBOOKS:
-                if self._sheet_lines is None:  # slow to read, and held whole anyway
-                    self._sheet_lines = sheet_lines(file, self.sheet, self.guide)
-                yield from rows_of(self._sheet_lines, self.guide, unit="Row")
+                if self._cells is None:  # A sheet is slow to read, so its cells are kept.
+                    self._cells = read_sheet(file, self.sheet, self.guide)
+                yield from rows_of(self._cells.lines(), self.guide, unit="Row")
             elif self.sheet is not None:
                 raise InputError("Only a workbook has sheets. Leave sheet= out.")
             elif suffix in DELIMITED:
                 text = DelimitedFile(partial(self._texts, file), self.guide)
                 self.delimiter, self.is_plain_csv = text.delimiter, text.is_plain
+                if text.may_have_escapes and not self._has_warned:
+                    self._has_warned = True
+                    warn(ESCAPES_WARNING)
                 yield from rows_of(
                     text.lines(), self.guide, unit="Line", is_ended=lambda: text.is_ended
                 )

@@ -1,26 +1,43 @@
 """A workbook: which library reads it, and which sheet is meant."""
 
+from contextlib import suppress
 from datetime import datetime, time, timedelta
 from functools import partial
 from typing import IO, Any
+from zipfile import BadZipFile, ZipFile
 
-from redcap_async.errors import InputError, RedcapError, warn
+from redcap_async.errors import InputError, LimitError, RedcapError, warn
 from redcap_async.extras import needs_extra
-from redcap_async.files.readers.header_search import SAMPLE_LINES, Guide, Line, filled
+from redcap_async.files.readers.header_search import SAMPLE_LINES, Guide, filled
 from redcap_async.files.readers.sheets import Cells, Sheet
 from redcap_async.formats.cells import Covered
+from redcap_async.formats.number_formats import truth_cell
+
+# About 30 million cells. A larger archive is more likely a trap than a study.
+MOST_UNPACKED = 2**30
 
 
-def sheet_lines(file: IO[bytes], sheet: str | int | None, guide: Guide) -> list[Line]:
+def read_sheet(file: IO[bytes], sheet: str | int | None, guide: Guide) -> Cells:
+    _check_size(file)
     try:
         cells = _read(_sheets(file), sheet, guide)
     except (RedcapError, MemoryError, OSError, Warning):
         raise
     except Exception:  # on a damaged or unusual file, the libraries raise anything
         cells = _values_alone(file, sheet, guide)
-    lines = cells.lines()
     cells.warn_of_hidden()
-    return lines
+    return cells
+
+
+def _check_size(file: IO[bytes]) -> None:
+    """zipfile gives no more of a part than the archive declares for it."""
+    with suppress(BadZipFile), ZipFile(file) as archive:
+        if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED:
+            raise LimitError(
+                f"The workbook unpacks to more than the limit of {MOST_UNPACKED // 2**20} MB. "
+                "Save the sheet as .csv, or delete the sheets and rows that are not needed."
+            )
+    file.seek(0)
 
 
 def _sheets(file: IO[bytes]) -> list[Sheet]:
@@ -49,7 +66,7 @@ def _read(sheets: list[Sheet], wanted: str | int | None, guide: Guide) -> Cells:
 
 def _default_sheet(sheets: list[Sheet], guide: Guide) -> Cells:
     """The first with the id column, or else the first with anything in it."""
-    tops = [(sheet, sheet.read(SAMPLE_LINES).rows.values()) for sheet in sheets]
+    tops = [(sheet, sheet.read(SAMPLE_LINES).rows[:SAMPLE_LINES]) for sheet in sheets]
     sheets = [sheet for sheet, top in tops if any(map(guide.has_id, top))]
     # A codebook names the id too, but with no other field beside it.
     tables = [sheet for sheet, top in tops if any(map(guide.has_id_and_a_field, top))]
@@ -97,6 +114,8 @@ def _values_alone(file: IO[bytes], sheet: str | int | None, guide: Guide) -> Cel
 
 
 def _without_noise(value: Any) -> Any:
+    if isinstance(value, bool):
+        return truth_cell(value)
     if isinstance(value, time):
         return _without_noise(datetime.combine(datetime.min, value)).time()
     if isinstance(value, datetime):

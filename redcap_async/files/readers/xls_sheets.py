@@ -6,7 +6,7 @@ from typing import IO, Any
 
 from redcap_async.extras import needs_extra
 from redcap_async.files.readers.sheets import Cells, Range, Sheet, error_cell
-from redcap_async.formats.number_formats import number_cell, text_cell
+from redcap_async.formats.number_formats import LOCAL_FORMATS, number_cell, text_cell, truth_cell
 
 with needs_extra("tables"):
     import xlrd
@@ -14,7 +14,7 @@ with needs_extra("tables"):
 
 def xls_sheets(file: IO[bytes]) -> list[Sheet]:
     book = xlrd.open_workbook(
-        file_contents=file.read(), formatting_info=True, logfile=io.StringIO()
+        file_contents=file.read(), formatting_info=True, ragged_rows=True, logfile=io.StringIO()
     )
     return [Sheet(s.name, not s.visibility, partial(_cells, book, s)) for s in book.sheets()]
 
@@ -26,7 +26,7 @@ def _cells(book: Any, sheet: Any, most_rows: int | None) -> Cells:
         hidden_columns={index for index, about in sheet.colinfo_map.items() if about.hidden},
     )
     for index in range(sheet.nrows):
-        if most_rows and len(cells.rows) >= most_rows:
+        if most_rows and cells.height >= most_rows:
             break
         for column, cell in enumerate(sheet.row(index)):
             if cell.value != "":
@@ -38,10 +38,11 @@ def _value(book: Any, cell: Any) -> object:
     if cell.ctype == xlrd.XL_CELL_ERROR:
         return error_cell(xlrd.error_text_from_code.get(cell.value, "#VALUE!"))
     if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-        return bool(cell.value)
-    style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+        return truth_cell(bool(cell.value))
+    key = book.xf_list[cell.xf_index].format_key
+    style = book.format_map.get(key)
     usual = "yyyy-mm-dd" if cell.ctype == xlrd.XL_CELL_DATE else "General"
-    code = (style and style.format_str) or usual
+    code = LOCAL_FORMATS.get(key) or (style and style.format_str) or usual
     if cell.ctype == xlrd.XL_CELL_TEXT:
         return text_cell(cell.value, code)
     return number_cell(cell.value, code, from_1904=bool(book.datemode))

@@ -52,6 +52,8 @@ class ColumnType:
     is_joined: bool = False
     """Whether a cell holds several codes, with commas between them."""
     missing_codes: Collection[str] = ()
+    decimal_marks: str = "."
+    """A number with any other mark is a misfit, since that may group its thousands."""
 
 
 class _Converter:
@@ -133,6 +135,8 @@ class _Converter:
         ):
             with suppress(pa.ArrowInvalid):  # no such day
                 return text.cast(_TYPES[self.kind])
+        if self.kind == "number" and "." not in self._column.decimal_marks:
+            return None
         return read_plainly(text, self.kind)
 
     def _as_choices(self, places: Any) -> Any:
@@ -142,6 +146,10 @@ class _Converter:
     def _read(self, text: str) -> object:
         if self.kind == "choice":
             return self._levels[self._shown[text]] if text in self._shown else None
+        if self.kind == "number" and not set(".,").intersection(text) <= set(
+            self._column.decimal_marks
+        ):
+            return None
         try:
             # A missing-data code such as -999 would pass for a number.
             return None if text in self._column.missing_codes else READERS[self.kind](text)

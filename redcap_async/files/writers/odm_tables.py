@@ -2,13 +2,11 @@
 
 import json
 from contextlib import suppress
-from dataclasses import replace
 from typing import IO, Any
 
 from redcap_async.extras import needs_extra
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import OnMisfit
-from redcap_async.formats.columns import distinct
 from redcap_async.formats.odm.grids import Column, Grid
 from redcap_async.formats.odm.metadata import OdmMetadata
 from redcap_async.values.types import READERS, Kind
@@ -39,13 +37,6 @@ def table_of(grid: Grid, design: OdmMetadata, on_misfit: OnMisfit) -> Any:
         )
         for column, kind in zip(names, types, strict=True)
     }
-    # ODM has no decimal comma, so 1,500 must not be read as REDCap would.
-    types = [
-        replace(kind, missing_codes={v for v in distinct(text[kind.name]) if "," in v})
-        if kind.kind == "number"
-        else kind
-        for kind in types
-    ]
     table = Typer(types, "subject", on_misfit).typed(pa.table(text))
     for index, kind in enumerate(types):
         if kind.is_joined:

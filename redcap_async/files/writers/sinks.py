@@ -42,6 +42,8 @@ class Layout:
     escape_formulas: bool
     labels: bool
     on_misfit: OnMisfit
+    decimal_mark: str = ""
+    """The mark that the server was asked to give all numbers, if any."""
 
 
 class Sink:

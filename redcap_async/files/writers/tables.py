@@ -46,10 +46,12 @@ class TextTables:
         return stacked(tables, self.layout.columns)
 
 
-def column_type(name: str, dictionary: Dictionary, *, labels: bool) -> ColumnType:
+def column_type(
+    name: str, dictionary: Dictionary, *, labels: bool, decimal_mark: str = ""
+) -> ColumnType:
     column, missing = dictionary.columns.get(name), dictionary.missing_codes
     if ticks := [] if column else dictionary.ticks_of(name):  # its choices are combined
-        label = ticks[0].label.removesuffix(f" (choice={ticks[0].choice_label})")
+        label = ticks[0].label.rpartition(" (choice=")[0]
         metadata = {"label": label, "identifier": "y" * ticks[0].is_identifier}
         shown = {tick.choice_code: tick.choice_label for tick in ticks}
         return ColumnType(name, "text", metadata, shown, has_labels=labels, is_joined=True)
@@ -59,12 +61,24 @@ def column_type(name: str, dictionary: Dictionary, *, labels: bool) -> ColumnTyp
     metadata = {"label": column.label, "identifier": "y" * column.is_identifier}
     choices = column.choices if kind == "choice" else {}
     shown = {code: label if labels else code for code, label in choices.items()}
-    return ColumnType(name, kind, metadata, shown, bool(labels and shown), missing_codes=missing)
+    marks = column.decimal_mark + decimal_mark
+    return ColumnType(
+        name,
+        kind,
+        metadata,
+        shown,
+        bool(labels and shown),
+        missing_codes=missing,
+        decimal_marks=marks,
+    )
 
 
 def typer_for(columns: Iterable[str], layout: Layout) -> Typer:
     dictionary = layout.dictionary
-    types = (column_type(name, dictionary, labels=layout.labels) for name in columns)
+    types = (
+        column_type(name, dictionary, labels=layout.labels, decimal_mark=layout.decimal_mark)
+        for name in columns
+    )
     return Typer(types, dictionary.id_field, layout.on_misfit)
 
 
@@ -111,10 +125,12 @@ def _applies(
     for name in own:
         mask = pc.or_(mask, is_more_than_zero(name) if name in boxes else table[name].is_valid())
     if events is not None and EVENT in table.column_names:
-        # Outside its events, only more than those default zeros makes a row worth keeping.
+        # Outside its events, the zeros of its boxes and its status are REDCap's own filling.
+        filled = {c.name for c in dictionary.forms[form] if c.kind in ("checkbox", "status")}
         wanted = pc.is_in(table[EVENT], pa.array(events, pa.string()))
         for name in own:
-            wanted = pc.or_(wanted, is_more_than_zero(name))
+            is_answer = is_more_than_zero(name) if name in filled else table[name].is_valid()
+            wanted = pc.or_(wanted, is_answer)
         mask = pc.and_(mask, wanted)
     if INSTRUMENT in table.column_names:
         mask = pc.or_(mask, pc.equal(table[INSTRUMENT], form).fill_null(False))

@@ -1,11 +1,12 @@
 """Rows as they would be sent, held against what is stored."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from anyio import to_thread
 
 from redcap_async.dictionary.design import Design
+from redcap_async.errors import some, warn
 from redcap_async.exports.id_listing import Place
 from redcap_async.exports.stored_records import (
     CannotCompareError,
@@ -22,10 +23,11 @@ from redcap_async.reports import Change
 from redcap_async.session.api import SessionApi
 from redcap_async.transport.tasks import breathe
 from redcap_async.values.dates import DateRule, date_precision
-from redcap_async.values.rules import BadValueError, read_clock
+from redcap_async.values.rules import BadValueError, is_number_type, read_clock
+from redcap_async.values.sameness import is_respelling, is_same_number
 
 # With room for fields beside the ids, under PHP's limit on variables.
-_MOST_RECORDS = 590
+MOST_RECORDS = 590
 _MOST_CELLS = 60_000
 _ROWS_A_BREATH = 64
 # The group is the record's, whichever row names it.
@@ -36,7 +38,7 @@ class Groups:
     """Gathers rows until there are enough to fetch their records at once."""
 
     def __init__(self, batch_size: int | None) -> None:
-        self._most = min(batch_size or _MOST_RECORDS, _MOST_RECORDS)
+        self._most = min(batch_size or MOST_RECORDS, MOST_RECORDS)
         self._entries: Batch = []
         self._records: set[str] = set()
         self._cells = 0
@@ -70,7 +72,14 @@ class Comparison:
     only what differs is kept.
     """
 
-    def __init__(self, api: SessionApi, design: Design, options: ImportOptions) -> None:
+    def __init__(
+        self,
+        api: SessionApi,
+        design: Design,
+        options: ImportOptions,
+        may_be_respelt: Callable[[str], bool] = lambda name: False,
+    ) -> None:
+        """In a column that `may_be_respelt`, a cell such as 7 is no change from a stored 007."""
         if not design.dictionary:
             raise CannotCompareError("This token lacks the API Export right")
         self.unreadable: dict[str, None] = {}
@@ -78,6 +87,9 @@ class Comparison:
         """The keys of records with a cell in one of those columns."""
         self._api = api
         self._rows_compared = 0
+        self._may_be_respelt = may_be_respelt
+        self._kept_as_stored: dict[str, None] = {}
+        """The columns in which that may have hidden an edit."""
         self._design = design
         self._dictionary = design.dictionary
         self._date_format = options.date_format
@@ -85,7 +97,7 @@ class Comparison:
         self._additions: list[Change] = []
         self._made: dict[tuple[str, Place], Change] = {}
         """For each new event or instance, what stands for it if it gets no value."""
-        self._respelt = {
+        self._reformatted = {
             name: column
             for name, column in design.dictionary.columns.items()
             if column.kind == "checkbox" or column.validation.startswith(("date", "time"))
@@ -142,7 +154,7 @@ class Comparison:
             holder = max(record.rows.values(), key=len, default={}) if name == DAG else old
             before = holder.get(name, "") if holder else ""
             cell = key, _WHOLE_RECORD if name == DAG else place, name
-            if value == before and cell not in changes:
+            if cell not in changes and (value == before or self.is_unedited(name, value, before)):
                 continue
             # A row that was sent earlier may or may not be in what was fetched since.
             earlier, after = changes.get(cell), self.as_stored(name, value, before)
@@ -161,6 +173,29 @@ class Comparison:
             self._additions.append(itself)
         return row
 
+    def is_unedited(self, name: str, given: str, stored: str) -> bool:
+        """Whether a cell is the stored value, perhaps in the spelling of some program."""
+        if given == stored:
+            return True
+        column = self._dictionary.columns.get(name)
+        if not (column and self._may_be_respelt(name) and is_respelling(given, stored)):
+            return False
+        is_amount = is_number_type(column.validation) or (
+            column.choices and given not in column.choices
+        )
+        if not (is_amount and is_same_number(given, stored)):
+            self._kept_as_stored[name] = None
+        return True
+
+    def warn_of_spellings(self) -> None:
+        if names := some(list(self._kept_as_stored), 20):
+            self._kept_as_stored = {}
+            warn(
+                f"Some cells in {names} differ from what is stored only as a spreadsheet or a data "
+                "frame respells it, as 7 for 007, and count as unchanged. If you meant such an "
+                "edit, import that cell without only_changed."
+            )
+
     def holds(self, stored: Row, row: Row) -> bool:
         """Whether a stored row has every value of this one that can be compared."""
         return all(
@@ -177,7 +212,7 @@ class Comparison:
 
     def as_stored(self, name: str, value: str, before: str) -> str:
         """Return a value as an export will have it."""
-        if not (column := self._respelt.get(name)):
+        if not (column := self._reformatted.get(name)):
             return value
         if column.kind == "checkbox":
             return value or (before and "0")

@@ -37,6 +37,7 @@ class OnlyChanged:
         for group in self._groups.finish():
             await self._following.feed(await self._cut_down(group))
         await self._following.flush()
+        self._comparison.warn_of_spellings()
 
     async def _cut_down(self, group: Batch) -> Batch:
         # Otherwise it would compare with values that an earlier import is about to replace.

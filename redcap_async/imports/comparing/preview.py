@@ -1,7 +1,8 @@
 """What an import would change. Nothing is written."""
 
 from redcap_async.bulk.progress import Meter
-from redcap_async.formats.key_columns import record_key
+from redcap_async.errors import warn
+from redcap_async.formats.key_columns import INSTANCE, record_key
 from redcap_async.imports.comparing.comparison import Comparison, Groups
 from redcap_async.imports.entries import Batch
 from redcap_async.imports.ledger import Ledger
@@ -22,6 +23,9 @@ class Preview:
         # Both are by key, and hold the source's first spelling.
         self._new: dict[str, str] = {}
         self._existing: dict[str, str] = {}
+        # Both have a key, an event and an instrument, for which a row makes an instance.
+        self._adding: set[tuple[str, str, str]] = set()
+        self._naming: set[tuple[str, str, str]] = set()
 
     async def feed(self, entries: Batch) -> None:
         for group in self._groups.add(entries):
@@ -30,6 +34,13 @@ class Preview:
     async def flush(self) -> None:
         for group in self._groups.finish():
             await self._compare(group)
+        self._comparison.warn_of_spellings()
+        if mixed := self._adding & self._naming:
+            warn(
+                f"{len({key for key, *_ in mixed})} record(s) get both a new instance and a "
+                "numbered one that does not exist yet. REDCap may give the first the number of the "
+                "second, so the preview cannot compare them. Number all of them, or none."
+            )
         self._meter.total = self._meter.done
         self._meter.show()
 
@@ -60,6 +71,11 @@ class Preview:
         for entry, row, stored in await self._comparison.pair_up(group):
             if stored:
                 self._comparison.difference(entry.number, row, stored)
+            event, form, instance = place = self._comparison.place_of(row)
+            if instance == "new":
+                self._adding.add((entry.key, event, form))
+            elif row.get(INSTANCE) and not (stored and place in stored.rows):
+                self._naming.add((entry.key, event, form))
             (self._existing if stored else self._new).setdefault(entry.key, entry.record)
             await self._comparison.pace()
 

@@ -10,9 +10,9 @@ from redcap_async.errors import RedcapError, reworded, some, storage_errors, war
 from redcap_async.exports.id_listing import Place
 from redcap_async.exports.stored_records import StoredRecord
 from redcap_async.formats.base import Row
-from redcap_async.formats.key_columns import INSTANCE
+from redcap_async.formats.key_columns import INSTANCE, record_key
 from redcap_async.imports.comparing.comparison import Comparison, Groups
-from redcap_async.imports.entries import Batch, Entry, JsonBlock, Wire, json_of
+from redcap_async.imports.entries import Batch, Entry, JsonBlock, Wire, json_of, rows_of
 from redcap_async.imports.ledger import Ledger, Witness
 from redcap_async.imports.loop import Stage
 from redcap_async.reports import Change
@@ -77,6 +77,8 @@ class ReadBack(Witness):
         return self._comparison.changes
 
     async def _compare(self) -> None:
+        if self._taken:
+            await to_thread.run_sync(self._take_the_numbered)
         comparison, groups = self._comparison, Groups(None).all_of(self._kept())
         while group := await to_thread.run_sync(next, groups, None):
             for entry, row, stored in await comparison.pair_up(group):
@@ -84,6 +86,14 @@ class ReadBack(Witness):
                 row[entry.block.wire.id_field] = entry.record
                 comparison.difference(entry.number, self._numbered(row, record), record)
                 await comparison.pace()
+
+    def _take_the_numbered(self) -> None:
+        """An instance that the source names by its number cannot also be one of its new ones."""
+        keys = {record_key(self._ledger.new_id(key) or key) for key in self._taken}
+        for entry in self._kept():
+            if entry.key in keys:
+                place = self._comparison.place_of(rows_of([entry])[0])
+                self._taken.setdefault(entry.key, set()).add(place)
 
     def _kept(self) -> Iterator[Entry]:
         """Yield the saved rows, each under the id that its record has in the project."""

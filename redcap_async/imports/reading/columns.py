@@ -84,7 +84,7 @@ def column_chunks(
     if not (keys := normaliser.key_columns(first[0], names)):
         return None
     try:
-        reader = _reader_for(source, names, normaliser.id_field, design, options)
+        reader = _reader_for(source, names, normaliser, design, options)
         _skim(reader, names, keys, normaliser)
     except UntidyError:
         return None
@@ -92,7 +92,7 @@ def column_chunks(
 
 
 def _reader_for(
-    source: Source, names: list[str], id_field: str, design: Design, options: ImportOptions
+    source: Source, names: list[str], normaliser: Normaliser, design: Design, options: ImportOptions
 ) -> _Reader:
     if (file := source.file) and source.is_delimited:
         is_utf8 = codecs.lookup(file.encoding or "utf-8").name in ("utf-8", "utf-8-sig")
@@ -100,9 +100,9 @@ def _reader_for(
             raise UntidyError
         return CsvColumns(file, names)
     spelling = ColumnText(
-        CellText(design.dictionary, options, is_table=True),
+        CellText(design.dictionary, options, normaliser.cells.origins),
         (design.dictionary.columns if design.dictionary else {}).get,
-        id_field,
+        normaliser.id_field,
         is_plain=not options.na_values and options.date_format == "YMD",
     )
     if file:

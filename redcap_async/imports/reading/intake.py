@@ -12,14 +12,12 @@ from redcap_async.extras import has_arrow
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import PieceSize, Source
 from redcap_async.imports.entries import Batch, Wire
-from redcap_async.imports.ledger import Findings
 from redcap_async.imports.options import ImportOptions
+from redcap_async.imports.reading.checks import Checks
 from redcap_async.imports.reading.chunks import Chunks, Held, Observer, RowChunks
-from redcap_async.reports import Rejection
 from redcap_async.transport.tasks import load
 from redcap_async.values.chunk import Chunk
 from redcap_async.values.normalise import Normaliser
-from redcap_async.values.validator import Validator
 
 
 class SourceChangedError(InputError):
@@ -27,26 +25,28 @@ class SourceChangedError(InputError):
 
 
 class Intake:
-    """Owns the reading of one source, and all that checking it has found.
+    """Owns the reading of one source.
 
     Use `survey` and then `read_again`, or else `read_once`. Either way, a chunk is in REDCap's
-    spelling and has been checked before it is given out.
+    spelling and has been through `checks` before it is given out.
     """
 
     def __init__(
         self,
         source: Source,
+        normaliser: Normaliser,
+        checks: Checks,
         design: Design,
         options: ImportOptions,
         observer: Observer | None = None,
     ) -> None:
         self.source = source
-        self.normaliser = Normaliser(design, options, is_table=source.is_table)
+        self.checks = checks
+        self._normaliser = normaliser
         self._design = design
         self._options = options
         self._observer = observer or Observer()
         self._chunks: Chunks | None = None
-        self._validator: Validator | None = None
         self._fingerprints: list[int | None] = []
         self._rows = 0
         self._has_warned = False
@@ -62,13 +62,17 @@ class Intake:
 
     async def survey(self, enter: Callable[[Sequence[str]], None]) -> None:
         """Check the whole source, and give `enter` the ids. Later readings must be the same."""
+        checks = self.checks
         async with aclosing(self._first_reading()) as chunks:
             async for held in chunks:
                 self._fingerprints.append(held.chunk.fingerprint())
-                if validator := self._validator_for_rows():
-                    await held.run(partial(validator.check, held.chunk))
+                await checks.check(held, is_final=False)
                 enter(self.ids_in(held.chunk))
-        if validator := self._validator:
+        if checks.must_start_again():
+            async with aclosing(self._same_again()) as chunks:
+                async for held in chunks:
+                    await checks.check_values(held, is_final=False)
+        if validator := checks.validator:
             validator.settle()
             if validator.has_duplicates:
                 async with aclosing(self.read_again()) as chunks:
@@ -78,6 +82,89 @@ class Intake:
 
     async def read_again(self) -> AsyncGenerator[Held, None]:
         """Yield the chunks that `survey` checked, and raise at the first that differs."""
+        async with aclosing(self._same_again()) as chunks:
+            async for held in chunks:
+                if validator := self.checks.validator:
+                    await held.run(partial(validator.respell, held.chunk))
+                yield held
+
+    async def read_once(self) -> AsyncGenerator[Held, None]:
+        """Yield each chunk when it has been checked, by what the rows so far have shown."""
+        async with aclosing(self._first_reading()) as chunks:
+            async for held in chunks:
+                await self.checks.check(held, is_final=True)
+                if validator := self.checks.validator:
+                    validator.settle()
+                    if validator.has_duplicates:
+                        validator.compare_duplicates(held.chunk)
+                    validator.forget_rows()
+                yield held
+
+    async def encode(self, held: Held, start: int) -> Batch:
+        """`start` is the position of the chunk's first row."""
+        normaliser, options = self._normaliser, self._options
+        wire = Wire(normaliser.id_field, options.eav, options.overwrite, normaliser.ignored)
+
+        def encode() -> Batch:
+            entries = held.entries(start, wire)
+            self._observer.encoded(entries, held.chunk)
+            return entries
+
+        return await held.run(encode)
+
+    @property
+    def ignored_columns(self) -> list[str]:
+        return list(self._normaliser.ignored)
+
+    def ids_in(self, chunk: Chunk) -> Sequence[str]:
+        return chunk.cells(self._normaliser.id_field)
+
+    def listed_ids(self) -> list[str]:
+        """Return the record ids in a list of rows, without checking the rows."""
+        rows, name = self.source.listed or (), self._normaliser.id_field
+        return [
+            own.strip()
+            if type(row) is dict and type(own := row.get(name)) is str
+            else self._normaliser.id_in(row)
+            for row in rows
+        ]
+
+    def stranded_ids(self) -> list[str]:
+        """After a failure, return the ids of rows that were read and are in no chunk."""
+        return self._chunks.stranded_ids() if self._chunks else []
+
+    def warn_of_oddities(self) -> None:
+        """Warn, once, of what is allowed and may still not be what the user meant."""
+        if self._has_warned:
+            return
+        self._has_warned = True
+        cells, file = self._normaliser.cells, self.source.file
+        values = self.checks.validator.values if self.checks.validator else None
+        if file and not self._rows and not self.source.is_xml:
+            warn(f"{file.path.name} is empty: it has no records. Check that it is the right file.")
+        oddities = {
+            "These cells have no value that can be read, such as an error, and are left out: {}. "
+            "What is stored there stays.": cells.left_out,
+            "Labels in {} stand for codes that the dictionary does not list, so those columns are "
+            "left out. To change them, import their codes.": self._normaliser.uncoded,
+            "True and False are stored as 1 and 0 in {}, which is free text. To keep the words, "
+            "read those columns as text.": cells.origins.truths,
+            "Percentages are read as fractions, so 45% is 0.45, in {}. If the project wants 45, "
+            "type plain numbers.": cells.percentages,
+            "Some text starts with an apostrophe and then = + - or @, in {}, and is stored with "
+            "it. If escape_formulas=True put it there, export again without that.": sorted(
+                self._escaped
+            ),
+            "Some numbers are a missing-data code with a decimal place, in {}, and are stored as "
+            "measurements. Write a code without one.": values.like_codes if values else {},
+            "Some values are outside their field's minimum or maximum, in {}. REDCap allows "
+            "that; check that they are right.": values.out_of_range if values else {},
+        }
+        for message, places in oddities.items():
+            if places:
+                warn(message.format(some(list(places), 20)))
+
+    async def _same_again(self) -> AsyncGenerator[Held, None]:
         assert self._chunks
         expected = iter(self._fingerprints)
         changed = SourceChangedError(
@@ -91,107 +178,12 @@ class Intake:
                         continue
                     if held.chunk.fingerprint() != next(expected, 0):
                         raise changed
-                    if validator := self._validator_for_rows():
-                        await held.run(partial(validator.respell, held.chunk))
+                    self.checks.leave_out_excused(held.chunk)
                     yield held
         except InputError as error:  # It could be read the first time.
             raise changed from (None if error is changed else error)
         if next(expected, None) is not None:
             raise changed
-
-    async def read_once(self) -> AsyncGenerator[Held, None]:
-        """Yield each chunk when it has been checked, by what the rows so far have shown."""
-        async with aclosing(self._first_reading()) as chunks:
-            async for held in chunks:
-                if validator := self._validator_for_rows():
-                    await held.run(partial(validator.check, held.chunk))
-                    validator.settle()
-                    if validator.has_duplicates:
-                        validator.compare_duplicates(held.chunk)
-                    validator.forget_rows()
-                yield held
-
-    async def encode(self, held: Held, start: int) -> Batch:
-        """`start` is the position of the chunk's first row."""
-        normaliser, options = self.normaliser, self._options
-        wire = Wire(normaliser.id_field, options.eav, options.overwrite, normaliser.ignored)
-
-        def encode() -> Batch:
-            entries = held.entries(start, wire)
-            self._observer.encoded(entries, held.chunk)
-            return entries
-
-        return await held.run(encode)
-
-    def take_findings(self) -> Findings:
-        """Return the problems that were found since the last call."""
-        normaliser, validator = self.normaliser, self._validator
-        found: list[Rejection]
-        found, normaliser.rejected = normaliser.rejected, []
-        if validator:
-            # One cell gets one reason, and so does a row that is no record.
-            told = {(rejection.row, rejection.field) for rejection in found}
-            found += [
-                r
-                for r in validator.rejected
-                if told.isdisjoint([(r.row, r.field), (r.row, normaliser.id_field)])
-            ]
-            validator.rejected = []
-        return Findings(found, normaliser.has_no_ids or bool(validator and validator.fatal))
-
-    @property
-    def has_objections(self) -> bool:
-        """Whether anything is rejected or left out on the design's word."""
-        validator, normaliser = self._validator, self.normaliser
-        dropped = any(not normaliser.headers.is_ignored(name) for name in normaliser.ignored)
-        return bool(normaliser.rejected or dropped or (validator and validator.has_objections))
-
-    @property
-    def ignored_columns(self) -> list[str]:
-        return list(self.normaliser.ignored)
-
-    def ids_in(self, chunk: Chunk) -> Sequence[str]:
-        return chunk.cells(self.normaliser.id_field)
-
-    def listed_ids(self) -> list[str]:
-        """Return the record ids in a list of rows, without checking the rows."""
-        rows, name = self.source.listed or (), self.normaliser.id_field
-        return [
-            own.strip()
-            if type(row) is dict and type(own := row.get(name)) is str
-            else self.normaliser.id_in(row)
-            for row in rows
-        ]
-
-    def stranded_ids(self) -> list[str]:
-        """After a failure, return the ids of rows that were read and are in no chunk."""
-        return self._chunks.stranded_ids() if self._chunks else []
-
-    def warn_of_oddities(self) -> None:
-        """Warn, once, of what is allowed and may still not be what the user meant."""
-        if self._has_warned:
-            return
-        self._has_warned = True
-        cells, validator, file = self.normaliser.cells, self._validator, self.source.file
-        if file and not self._rows and not self.source.is_xml:
-            warn(f"{file.path.name} is empty: it has no records. Check that it is the right file.")
-        oddities = {
-            "These cells have no value that can be read, such as an error, and are left out: {}. "
-            "What is stored there stays.": cells.left_out,
-            "Percentages are read as fractions, so 45% is 0.45, in {}. If the project wants 45, "
-            "type plain numbers.": cells.percentages,
-            "Some text starts with an apostrophe and then = + - or @, in {}, and is stored with "
-            "it. If escape_formulas=True put it there, export again without that.": sorted(
-                self._escaped
-            ),
-            "Some numbers are a missing-data code with a decimal place, in {}, and are stored as "
-            "measurements. Write a code without one.": validator.like_codes if validator else {},
-            "Some values are outside their field's minimum or maximum, in {}. REDCap allows "
-            "that; check that they are right.": validator.out_of_range if validator else {},
-        }
-        for message, places in oddities.items():
-            if places:
-                warn(message.format(some(list(places), 20)))
 
     async def _first_reading(self) -> AsyncGenerator[Held, None]:
         self._chunks = await self._in_columns() or self._in_rows()
@@ -208,7 +200,7 @@ class Intake:
         if batch_size and not self.source.rereadable:
             # A slow stream's batch must not wait for a larger piece to fill.
             size = PieceSize(rows=min(batch_size, size.rows))
-        return RowChunks(self.source, size, self.normaliser, self._observer)
+        return RowChunks(self.source, size, self._normaliser, self._observer)
 
     async def _in_columns(self) -> Chunks | None:
         """Return None unless the source is a tidy table, and Arrow is installed."""
@@ -220,29 +212,12 @@ class Intake:
         from redcap_async.imports.reading.columns import column_chunks
 
         return await to_thread.run_sync(
-            column_chunks, source, self.normaliser, self._design, options
+            column_chunks, source, self._normaliser, self._design, options
         )
 
     def _guide(self) -> Guide:
-        headers, dictionary = self.normaliser.headers, self._design.dictionary
+        headers, dictionary = self._normaliser.headers, self._design.dictionary
         if self._options.eav:
             return Guide(("record",), resolve=headers.resolve)
-        names = filter(None, (self.normaliser.id_field, headers.id_label.lower()))
+        names = filter(None, (self._normaliser.id_field, headers.id_label.lower()))
         return Guide(list(names), dictionary.columns if dictionary else (), headers.resolve)
-
-    def _validator_for_rows(self) -> Validator | None:
-        """It is made once there are rows, since only then is a file's delimiter known."""
-        options, file = self._options, self.source.file
-        if self.normaliser.has_no_ids:
-            return None
-        if not self._validator and options.validate and self._design.dictionary:
-            self._validator = Validator(
-                self._design,
-                self._design.dictionary,
-                date_format=options.date_format,
-                overwrite=options.overwrite,
-                eav=options.eav,
-                from_text_file=self.source.is_delimited,
-                decimal_comma=file is not None and file.delimiter == ";",
-            )
-        return self._validator

@@ -1,6 +1,6 @@
 """How often a source is read: twice where it can be, so that no write comes before a check."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 from redcap_async.imports.ledger import Ledger
@@ -20,29 +20,19 @@ class Surveyed:
 
     must_finish = False
 
-    def __init__(
-        self,
-        intake: Intake,
-        ledger: Ledger,
-        *,
-        check_ids: Callable[[Intake], Awaitable[None]] | None,
-        design_is_fresh: bool = True,
-    ) -> None:
+    def __init__(self, intake: Intake, ledger: Ledger, *, design_is_fresh: bool = True) -> None:
         self._intake = intake
         self._ledger = ledger
-        self._check_ids = check_ids
         self._design_is_fresh = design_is_fresh
 
     async def prepare(self) -> Piece:
         intake = self._intake
         await intake.survey(self._ledger.enter)
-        if self._check_ids:
-            await self._check_ids(intake)
-        if intake.has_objections and not self._design_is_fresh:
+        if intake.checks.has_objections and not self._design_is_fresh:
             raise OldDesignError
         self._ledger.all_entered()
         intake.warn_of_oddities()
-        return Piece([], intake.take_findings())
+        return Piece([], intake.checks.take_findings())
 
     async def pieces(self) -> AsyncGenerator[Piece, None]:
         """It may be called more than once."""
@@ -88,7 +78,7 @@ class OnePass:
                 async for held in chunks:
                     entries = await intake.encode(held, ledger.rows)
                     ledger.enter(intake.ids_in(held.chunk))
-                    yield Piece(entries, intake.take_findings())
+                    yield Piece(entries, intake.checks.take_findings())
         except Exception:
             ledger.enter(intake.stranded_ids())
             raise

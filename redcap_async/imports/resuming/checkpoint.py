@@ -1,6 +1,7 @@
 """What earlier runs of an import sent, so that the same call can resume.
 
-Version 2 is a journal. Its first line has the format, the version and what the import is. In the
+Version 2 is a journal. Its first line has the format, the version and what the import is. Its
+`reading` has the options that decide how cells are read, and is absent from older files. In the
 others, `rows` are half-open ranges of positions in the source, counted from 0, and `hashes` are
 those of `row_hashes` for each of those rows, in hex:
 
@@ -16,7 +17,7 @@ such a line too.
 """
 
 from array import array
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,13 @@ from typing import Any
 from redcap_async.errors import InputError
 from redcap_async.imports.entries import Batch, Entry, positions_of
 from redcap_async.imports.resuming.journal import Event, Journal
-from redcap_async.imports.resuming.row_hashes import KEY_SIZE, SIZE, is_same_row, key_of
+from redcap_async.imports.resuming.row_hashes import (
+    KEY_SIZE,
+    SIZE,
+    is_given_alike,
+    is_sent_alike,
+    key_of,
+)
 from redcap_async.imports.resuming.version_1.reading import Version1
 
 FORMAT, VERSION = "redcap-async checkpoint", 2
@@ -72,12 +79,23 @@ class Checkpoint:
     may this run's batches be noted. All but `recall` block.
     """
 
-    def __init__(self, path: Path, identity: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        identity: Mapping[str, Any],
+        reading: Mapping[str, Any],
+        has_column: Callable[[str], bool],
+    ) -> None:
+        """`has_column` says whether the project has a column now."""
         self.auto_ids: dict[str, str] = {}
         self.version_1: Version1 | None = None
         self._journal = Journal(path)
-        self._header = {"format": FORMAT, "version": VERSION, **identity}
+        self._header = {"format": FORMAT, "version": VERSION, **identity, "reading": reading}
         self._identity = identity
+        self._reading = reading
+        self._has_column = has_column
+        self._reads_otherwise = False
+        """Whether a row that the source still has may now be sent differently."""
         self._noted = _Rows()
         """The rows as earlier runs noted them, at the positions that they had then."""
         self._sought = array("I")
@@ -88,7 +106,7 @@ class Checkpoint:
         self._seen = 0
         self._unanswered: set[bytes] = set()
         """The hashes of the keys of rows that got no answer. Such a row may have been corrected."""
-        self._moved = False
+        self._needs_new_header = False
         self._would_double = False
 
     def open(self) -> None:
@@ -112,6 +130,19 @@ class Checkpoint:
         for name, value in self._identity.items():
             if header.get(name) != value:
                 raise self._refusal(f"{name}. Resume with the same one")
+        if (earlier := header.get("reading")) != self._reading:
+            self._needs_new_header = (
+                True  # A new first line notes how the rows are read from now on.
+            )
+            self._reads_otherwise = bool(earlier) and self._matters(header["reading"])
+
+    def _matters(self, earlier: Mapping[str, Any]) -> bool:
+        """Ignoring a column that the project has lost is the one change that cannot matter."""
+        ignored = set(earlier["ignore_columns"]) ^ set(self._reading["ignore_columns"])
+        others = (name for name in self._reading if name != "ignore_columns")
+        return any(map(self._has_column, ignored)) or any(
+            earlier[n] != self._reading[n] for n in others
+        )
 
     def close(self) -> None:
         self._journal.close()
@@ -137,18 +168,22 @@ class Checkpoint:
             mark = Mark.UNSENT if earlier is None else Mark(self._noted.marks[earlier])
             if mark is Mark.UNANSWERED:
                 self._unanswered.add(key_of(digest))
-        elif not self.located and is_same_row(
-            digest, self._noted.digest(self._sought[self._found])
-        ):
+        elif not self.located and self._is_next_sought(digest):
             earlier = self._sought[self._found]
             mark = Mark(self._noted.marks[earlier])
             self._found += 1
-            self._moved |= earlier != entry.position
+            self._needs_new_header |= earlier != entry.position
         else:
             mark = Mark.UNANSWERED if key_of(digest) in self._unanswered else Mark.UNSENT
         if mark in (Mark.SAVED, Mark.UNKNOWN):
             self._found_rows.put(entry.position, mark, digest)
         return mark
+
+    def _is_next_sought(self, digest: bytes) -> bool:
+        noted = self._noted.digest(self._sought[self._found])
+        if is_sent_alike(digest, noted):
+            return True
+        return is_given_alike(digest, noted) and not self._reads_otherwise
 
     def alias(self, entry: Entry) -> dict[str, str]:
         """Return a saved row's auto-numbered id, if version 1 read the row's own id differently."""
@@ -168,6 +203,11 @@ class Checkpoint:
                 "source. An earlier release wrote it, so resume with the source exactly as it "
                 'was, if need be with on_invalid="skip". After that, rows may be corrected'
             )
+        if self._reads_otherwise:
+            return self._refusal(
+                "source, or with other ignore_columns, na_values or raw_or_label. Rows that were "
+                "saved would now be sent differently. Resume with the same ones"
+            )
         return self._refusal(
             f"source: of the {len(self._sought):,} rows that were saved, or may be, only the first "
             f"{self._found:,} are still there. Keep those rows unchanged and in their order; any "
@@ -175,7 +215,7 @@ class Checkpoint:
         )
 
     def carry_over(self) -> None:
-        if self._moved or self.version_1 or self._unanswered:
+        if self._needs_new_header or self.version_1 or self._unanswered:
             now = self._found_rows
             carried = {
                 "saved": _ranges(now.marked(Mark.SAVED)),

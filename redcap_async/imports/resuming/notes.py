@@ -37,6 +37,15 @@ def identity_of(api: Api, design: Design, options: ImportOptions) -> dict[str, A
     }
 
 
+def reading_of(options: ImportOptions) -> dict[str, Any]:
+    """Return the options that a later run may change only if the saved rows then read the same."""
+    return {
+        "ignore_columns": sorted(options.ignore_columns),
+        "na_values": None if options.na_values is None else sorted(options.na_values),
+        "raw_or_label": "label" if options.labels else "raw",
+    }
+
+
 class NoteProgress(Witness):
     """Writes the ledger's changes to a checkpoint.
 
