@@ -3,7 +3,7 @@ import pytest
 
 from redcap_async.session import design_memory
 from redcap_async.testing import Sandbox
-from redcap_async.transport import api, channel, host, rate_limit, slots
+from redcap_async.transport import api, channel, host, rate_limit, shared_window, slots
 from tests.support import NO_WAIT, session
 
 
@@ -65,6 +65,6 @@ class Clock:
 def clock(monkeypatch):
     clock = Clock()
     monkeypatch.setattr(anyio, "sleep", clock.sleep)
-    for module in (host, slots, channel, api, rate_limit, design_memory):
+    for module in (host, slots, channel, api, rate_limit, shared_window, design_memory):
         monkeypatch.setattr(module, "time", clock)
     return clock

@@ -1,4 +1,4 @@
-"""Real Redis and PostgreSQL servers on loopback, for as long as a test needs them."""
+"""Real Redis, PostgreSQL, Apache and nginx on loopback, for as long as a test needs them."""
 
 import os
 import shutil
@@ -18,6 +18,46 @@ needs_postgres = pytest.mark.skipif(not _INITDB and not IN_CI, reason="PostgreSQ
 needs_redis = pytest.mark.skipif(
     not shutil.which("redis-server") and not IN_CI, reason="Redis is not installed"
 )
+needs_gateways = pytest.mark.skipif(
+    not all(Path("/usr/sbin", name).exists() for name in ("apache2", "nginx")) and not IN_CI,
+    reason="Debian's Apache and nginx are not installed",
+)
+
+_APACHE = """
+LoadModule mpm_event_module /usr/lib/apache2/modules/mod_mpm_event.so
+LoadModule authz_core_module /usr/lib/apache2/modules/mod_authz_core.so
+LoadModule proxy_module /usr/lib/apache2/modules/mod_proxy.so
+LoadModule proxy_http_module /usr/lib/apache2/modules/mod_proxy_http.so
+LoadModule rewrite_module /usr/lib/apache2/modules/mod_rewrite.so
+ServerName localhost
+Listen 127.0.0.1:{port}
+PidFile {folder}/pid
+ErrorLog {folder}/log
+User nobody
+Group nogroup
+ProxyTimeout 1
+ProxyPass /api/ {url}
+# LimitRequestBody does not apply to proxied requests.
+RewriteEngine On
+RewriteCond %{{HTTP:Content-Length}} -gt{body_limit}
+RewriteRule . - [R=413]
+"""
+_NGINX = """
+daemon off;
+master_process off;
+pid {folder}/pid;
+events {{}}
+http {{
+    access_log off;
+    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
+    uwsgi_temp_path {folder}; scgi_temp_path {folder};
+    client_max_body_size {body_limit};
+    server {{
+        listen 127.0.0.1:{port};
+        location /api/ {{ proxy_pass {url}; proxy_read_timeout 1s; }}
+    }}
+}}
+"""
 
 
 def free_port():
@@ -40,8 +80,26 @@ def is_listening(port):
 
 
 @contextmanager
-def redis_server(password="hunter2"):
+def gateway(name, url, *, body_limit):
+    """Put Apache or nginx in front of `url`, with a timeout of one second. Yield its own URL."""
     port = free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        file, text = Path(folder, "conf"), _APACHE if name == "apache" else _NGINX
+        file.write_text(text.format(port=port, folder=folder, url=url, body_limit=body_limit))
+        command = ["/usr/sbin/nginx", "-e", f"{folder}/log", "-c", file]
+        if name == "apache":
+            command = ["/usr/sbin/apache2", "-X", "-d", folder, "-f", file]
+        with subprocess.Popen(command, start_new_session=True) as process:
+            try:
+                wait_until(lambda: is_listening(port), f"The start of {name}")
+                yield f"http://127.0.0.1:{port}/api/"
+            finally:
+                process.kill()
+
+
+@contextmanager
+def redis_server(password="hunter2", port=None):
+    port = port or free_port()
     options = ["--port", str(port), "--bind", "127.0.0.1", "--save", "", "--requirepass", password]
     with subprocess.Popen(["redis-server", *options], stdout=subprocess.DEVNULL) as process:
         try:

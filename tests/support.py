@@ -3,6 +3,8 @@
 import csv
 import email
 import email.policy
+import functools
+import inspect
 import io
 import json
 import os
@@ -10,6 +12,7 @@ import shutil
 from pathlib import Path
 from urllib.parse import parse_qsl
 
+import anyio
 import httpx
 import pytest
 from hypothesis import strategies as st
@@ -42,6 +45,24 @@ VALID = [name for name in WITH_EXPORTS if name != "invalid-values"]
 
 _BITS = [*"a 1\"'\\,;\n\r\t=-é日", "\r\n", '\\"', "NA", "\ufeff", "\u2028"]
 AWKWARD_TEXT = st.lists(st.sampled_from(_BITS), max_size=4).map("".join)
+
+
+def on_both_loops(test):
+    """Run an async test on asyncio and on Trio. One that hangs fails."""
+
+    async def patiently(arguments):
+        with anyio.fail_after(30):
+            await test(**arguments)
+
+    @functools.wraps(test)
+    def run(backend, **arguments):
+        anyio.run(patiently, arguments, backend=backend)
+
+    own = inspect.signature(test).parameters.values()
+    backend = inspect.Parameter("backend", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    run.__signature__ = inspect.Signature([backend, *own])
+    del run.__wrapped__  # pytest would take it for an async test.
+    return pytest.mark.parametrize("backend", ["asyncio", "trio"])(run)
 
 
 def session(url=URL, token=TOKEN, **options):

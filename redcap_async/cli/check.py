@@ -74,10 +74,11 @@ def check(
 
 async def _despite_a_ban(redcap: AsyncRedcap) -> ProjectInfo:
     """An answer shows that a stored ban has been lifted, and lifts it for every process."""
-    limit = redcap._api.channel.rate_limit
-    limit.heeds_stored_ban = False
+    if shared := redcap._api.channel.shared:
+        shared.heeds_ban = False
     info = await redcap.export_project_info()
-    await limit.share_ban(is_banned=False)
+    if shared:
+        await shared.share_ban(is_banned=False)
     return info
 
 

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TypedDict
 
-from anyio import to_thread
-
 from redcap_async.arguments import Names, StrPath, keywords_among, one_of, optional_names
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.logic import check_logic
@@ -16,6 +14,7 @@ from redcap_async.files.writers.downloads import fetch_file, save_file
 from redcap_async.formats.text import TextDecoder
 from redcap_async.transport.api import Call, reading, writing
 from redcap_async.transport.reply import Reply
+from redcap_async.transport.tasks import in_thread
 from redcap_async.types import ProjectInfo, SavedFile
 
 
@@ -72,7 +71,7 @@ class Project(Endpoints):
             "record_autonumbering_enabled": record_autonumbering_enabled,
         }
         data = as_json([{name: value for name, value in settings.items() if value is not None}])
-        xml = None if odm is None else await to_thread.run_sync(_odm_bytes, odm)
+        xml = None if odm is None else await in_thread(_odm_bytes, odm)
         call = writing("project", idempotent=False, format="json", data=data, odm=xml)
         return await self._api.text(call, r'"?([0-9A-Za-z]{32})"?')
 

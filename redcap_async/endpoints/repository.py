@@ -49,7 +49,7 @@ class Repository(Endpoints):
             dag_id=optional_name(dag_id, "dag_id"),
             role_id=optional_name(role_id, "role_id"),
         )
-        return int(await self._api.text(call, r'(?s).*?"folder_id"\s*:\s*"?(\d+)\D.*'))
+        return int(await self._api.text(call, r'(?s).*?"folder_id"\s*:\s*"?(\d{1,18})\D.*'))
 
     async def export_file_repository(
         self, *, folder_id: Name | None = None

@@ -6,8 +6,6 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from anyio import to_thread
-
 from redcap_async.errors import RedcapError
 from redcap_async.exports.requests import Requests
 from redcap_async.formats.base import Row
@@ -18,6 +16,7 @@ from redcap_async.formats.text import is_utf8
 from redcap_async.transport.api import Api
 from redcap_async.transport.log_lines import logger
 from redcap_async.transport.reply import Reply, parse_pieces
+from redcap_async.transport.tasks import in_thread
 
 if TYPE_CHECKING:
     from redcap_async.files.arrow_pages import ArrowPage
@@ -64,7 +63,7 @@ class CsvTrust:
         start = data.find(b"\n") + 1
         if not (reader := self._reader_for(data[:start])):
             return None
-        return await to_thread.run_sync(_read, reader, data, start)
+        return await in_thread(_read, reader, data, start)
 
     async def confirm(self, table: "ArrowPage", without: Sequence[str]) -> None:
         """Servers may differ in ways unknown to us, so a few records are fetched as JSON too.

@@ -7,8 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from anyio import to_thread
-
 from redcap_async.arguments import one_of
 from redcap_async.bulk.streams import Stream
 from redcap_async.dictionary.fields import Dictionary
@@ -28,7 +26,7 @@ from redcap_async.formats.key_columns import EVENT
 from redcap_async.reports import Download
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import events_by_form, read_dictionary
-from redcap_async.transport.tasks import load
+from redcap_async.transport.tasks import in_thread, load
 
 if TYPE_CHECKING:
     import pandas
@@ -109,7 +107,7 @@ async def to_list(api: SessionApi, selection: Selection) -> list[Row]:
     if rows and len(rows[0]) < len(export.columns):  # A later page brought a new column.
         rows = await export.align(RowPage(rows)).rows()
     if selection.label_headers:
-        rows = await to_thread.run_sync(relabelled, rows, await export.headers(export.columns))
+        rows = await in_thread(relabelled, rows, await export.headers(export.columns))
     return rows
 
 
@@ -150,7 +148,7 @@ async def to_file(
 ) -> Download:
     async with drafting(path) as draft:
         export, kind = planned or await target.plan(api), sink_for(target.suffix or "")
-        prefer_tables = kind.takes_tables and await to_thread.run_sync(has_arrow)
+        prefer_tables = kind.takes_tables and await in_thread(has_arrow)
         if prefer_tables:
             await load("redcap_async.files.arrow_pages")
         # On a full disk, closing the sink's scratch files fails too.
@@ -166,20 +164,20 @@ async def to_file(
 
 
 async def to_table(api: SessionApi, target: Target) -> "Table":
-    return await to_thread.run_sync((await _text_tables(api, target)).typed)
+    return await in_thread((await _text_tables(api, target)).typed)
 
 
 async def to_frame(api: SessionApi, target: Target) -> "pandas.DataFrame":
     with needs_extra("pandas"):
         await load("pandas")
         await load("pyarrow")
-    return await to_thread.run_sync(to_dataframe, await to_table(api, target))
+    return await in_thread(to_dataframe, await to_table(api, target))
 
 
 async def to_tables(api: SessionApi, target: Target) -> "dict[str, Table]":
     tables = await _text_tables(api, target)
     form_events = await events_by_form(api) if EVENT in tables.layout.columns else None
-    return await to_thread.run_sync(tables.typed_by_form, form_events)
+    return await in_thread(tables.typed_by_form, form_events)
 
 
 async def rows_to_table(api: SessionApi, rows: list[Row], target: Target) -> "Table":
@@ -191,7 +189,7 @@ async def rows_to_table(api: SessionApi, rows: list[Row], target: Target) -> "Ta
     tables = TextTables(target.layout_of(columns, columns, await read_dictionary(api.recall())))
     if rows:
         await tables.write(page.with_columns(columns))
-    return await to_thread.run_sync(tables.typed)
+    return await in_thread(tables.typed)
 
 
 async def _text_tables(api: SessionApi, target: Target) -> "TextTables":

@@ -156,7 +156,7 @@ class Fetcher:
                 self._api.note_resend(f"Splitting {what}", verdict, 0.0)
                 if verdict.cause is not Cause.SHORT:
                     self._limit.failed(count)
-                batch.to_do += _halves(pending)
+                batch.to_do += _halves(pending, history)
             case Step.BY_FORM:
                 self._api.note_resend(f"Cutting by form {what}", verdict, 0.0)
                 self._limit.explained()
@@ -280,8 +280,8 @@ class Fetcher:
         return [record for record in ids if record in rows and all(rows[record])]
 
 
-def _halves(pending: _Pending) -> list[_Pending]:
+def _halves(pending: _Pending, history: History = NO_HISTORY) -> list[_Pending]:
     """Return the second half first, for a stack."""
     half = (len(pending.ids) + 1) // 2
     parts = pending.ids[half:], pending.ids[:half]
-    return [replace(pending, ids=ids, history=NO_HISTORY) for ids in parts]
+    return [replace(pending, ids=ids, history=history.for_a_half(len(ids))) for ids in parts]

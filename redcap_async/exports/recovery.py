@@ -39,7 +39,7 @@ class Situation:
 
 def next_step(now: Situation) -> Step:
     cause, tries = now.causes[-1], len(now.causes)
-    if cause in (Cause.FATAL, Cause.REFUSED):
+    if cause in (Cause.FATAL, Cause.REFUSED, Cause.BLOCKED):
         return Step.STOP
     if cause is Cause.SHORT:
         if now.causes.count(cause) > 1 and now.records > 1:
@@ -63,7 +63,7 @@ def next_step(now: Situation) -> Step:
 def next_small_step(causes: tuple[Cause, ...], attempts: int) -> Step:
     """Decide for a small read. SPLIT hands it over to a batched export, which has more cures."""
     cause, is_spent = causes[-1], len(causes) >= attempts
-    if cause is Cause.FATAL or (is_spent and cause is Cause.OUTAGE):
+    if cause in (Cause.FATAL, Cause.BLOCKED) or (is_spent and cause is Cause.OUTAGE):
         return Step.STOP
     may_be_luck = cause is Cause.OUTAGE or cause in _PERHAPS_SIZE
     return Step.RESEND if may_be_luck and not is_spent else Step.SPLIT

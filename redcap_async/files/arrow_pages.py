@@ -2,11 +2,10 @@
 
 from collections.abc import Collection
 
-from anyio import to_thread
-
 from redcap_async.files.pages import Page
 from redcap_async.formats.base import Row
 from redcap_async.formats.columns import Table, rows_of, texts_in, with_columns
+from redcap_async.transport.tasks import in_thread
 
 
 class ArrowPage:
@@ -35,7 +34,7 @@ class ArrowPage:
         return ArrowPage(with_columns(self._table, names), names)
 
     async def rows(self) -> list[Row]:
-        return await to_thread.run_sync(rows_of, self._table)
+        return await in_thread(rows_of, self._table)
 
     async def table(self) -> Table:
         return self._table

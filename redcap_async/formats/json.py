@@ -12,22 +12,26 @@ from redcap_async.errors import InputError, LimitError, warn
 from redcap_async.formats.base import MAX_CELL, Row, cell_too_long
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
+_BIG_INTEGER = re.compile(rb"\d{19}")
 _GAP = re.compile(r"\s*(,?)\s*")
 _DAMAGED = "Invalid bytes were replaced with U+FFFD. The stored text is not valid UTF-8."
 
 
 def load_json(data: bytes) -> Any:
-    """One whole document."""
+    """One whole document. Its integers are exact, which those past 64 bits are not in orjson."""
     try:
-        return orjson.loads(data)
+        if not _BIG_INTEGER.search(data):
+            return orjson.loads(data)
     except orjson.JSONDecodeError as error:
         _check_depth(error)
     try:
         value = json.loads(data.decode("utf-8-sig", "surrogateescape"), strict=False)
     except RecursionError:
         raise _too_deep() from None
-    except ValueError:
+    except json.JSONDecodeError:
         raise InputError("The JSON is cut short or malformed.") from None
+    except ValueError:
+        raise _too_long() from None
     mended = _mend(value)
     if mended != value:
         warn(_DAMAGED)
@@ -124,6 +128,10 @@ class JsonParser:
                 raise _too_deep() from None
             except json.JSONDecodeError:
                 break
+            except InputError:
+                raise
+            except (ValueError, ArithmeticError):
+                raise _too_long() from None
             if not isinstance(row, dict):
                 raise InputError("The JSON must be an array of objects, one for each row.")
             if end - position > MAX_CELL:
@@ -196,6 +204,12 @@ def _mend(value: Any) -> Any:
 def _check_depth(error: orjson.JSONDecodeError) -> None:
     if "depth" in error.msg or "recursion" in error.msg:
         raise _too_deep() from None
+
+
+def _too_long() -> LimitError:
+    return LimitError(
+        "The JSON has a number past the limit of about 4,000 digits. Put it in quotes."
+    )
 
 
 def _too_deep() -> LimitError:

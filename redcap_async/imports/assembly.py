@@ -1,11 +1,8 @@
 """Putting a job together. This is the only file in which an option chooses a part."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from functools import cached_property, partial
 from pathlib import Path
-
-from anyio import to_thread
 
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.design import Design
@@ -17,8 +14,8 @@ from redcap_async.imports.comparing.only_changed import OnlyChanged
 from redcap_async.imports.comparing.preview import Preview, PreviewOfNewRecords
 from redcap_async.imports.comparing.read_back import NoteInstances, ReadBack
 from redcap_async.imports.entries import Batch
-from redcap_async.imports.ledger import Ledger, OnInvalid, Witness
-from redcap_async.imports.loop import Reader, Stage
+from redcap_async.imports.ledger import Ledger, OnInvalid
+from redcap_async.imports.loop import Reader, SoundOnly, Stage
 from redcap_async.imports.options import ImportOptions
 from redcap_async.imports.progress import ShowProgress
 from redcap_async.imports.reading.checks import Checks
@@ -26,6 +23,7 @@ from redcap_async.imports.reading.chunks import Observer
 from redcap_async.imports.reading.id_check import IdCheck, ProjectIdCheck, SmallIdCheck
 from redcap_async.imports.reading.intake import Intake
 from redcap_async.imports.reading.readers import OnePass, Surveyed, SurveyOnly
+from redcap_async.imports.reading.relay import Relay
 from redcap_async.imports.resuming.checkpoint import Checkpoint
 from redcap_async.imports.resuming.notes import NoteProgress, RecogniseRows, identity_of, reading_of
 from redcap_async.imports.resuming.readers import ResumedPass, ResumedSurvey
@@ -34,6 +32,7 @@ from redcap_async.imports.sending.batcher import Batcher
 from redcap_async.imports.sending.blame import Blame
 from redcap_async.imports.sending.design_watch import DesignWatch
 from redcap_async.imports.sending.dispatch import Dispatcher
+from redcap_async.imports.sending.in_order import InOrder, JoinAsEntered, StreamInOrder
 from redcap_async.imports.sending.numbering import AutoIds, BackgroundAutoIds, Numbering
 from redcap_async.imports.sending.post import Alone, Merged, Post, is_small
 from redcap_async.imports.sending.sender import Sender
@@ -41,6 +40,7 @@ from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import with_empty_forms
 from redcap_async.session.write_order import WritePlace
 from redcap_async.transport.spooling import spool
+from redcap_async.transport.tasks import in_thread
 from redcap_async.values.normalise import Normaliser
 
 
@@ -96,7 +96,7 @@ class Assembly:
             checkpoint = Checkpoint(
                 path, identity_of(api, design, options), reading_of(options), self._has_column
             )
-            await to_thread.run_sync(stack.enter_context(closing(checkpoint)).open)
+            await in_thread(stack.enter_context(closing(checkpoint)).open)
             recogniser = RecogniseRows(checkpoint)
             await recogniser.verify(source, design, options)
             ledger.witnesses.append(NoteProgress(checkpoint))
@@ -109,11 +109,6 @@ class Assembly:
             reader = Surveyed(intake, ledger, design_is_fresh=design_is_fresh)
         if checkpoint and checkpoint.has_history:
             reader = (ResumedSurvey if is_surveyed else ResumedPass)(reader, checkpoint, ledger)
-
-        if source.listed is not None:
-            place.announce(map(record_key, intake.listed_ids()) if self._names_records else ())
-        elif is_surveyed and self._names_records:
-            ledger.witnesses.append(_Announce(place))
 
         post: Post = Alone(api, ledger)
         if small and design.dictionary and self._names_records and not checkpoint:
@@ -130,7 +125,7 @@ class Assembly:
             ledger,
             place,
             workers=workers,
-            rows_are_announced=self._names_records and (is_surveyed or source.listed is not None),
+            rows_are_admitted=self._names_records,
         )
 
         stage: Stage = dispatcher
@@ -146,11 +141,15 @@ class Assembly:
             if self._names_records:
                 stage = NoteInstances(stage, read_back)
         ledger.witnesses.append(ShowProgress(self._meter, ledger))
+        stage, relay = self._in_order(stage, intake, ledger, place)
 
         return Job(
             intake=intake,
             reader=reader,
             stage=stage,
+            relay=relay,
+            place=place,
+            changes=self._changes if compares else None,
             ledger=ledger,
             flights=dispatcher.tasks,
             numbering=numbering,
@@ -159,6 +158,25 @@ class Assembly:
             is_resumable=checkpoint is not None,
             checks_stored_values=self._names_records and not compares,
         )
+
+    def _in_order(
+        self, stage: Stage, intake: Intake, ledger: Ledger, place: WritePlace
+    ) -> tuple[Stage, Relay | None]:
+        """Return the first stage, having settled when the source's rows join their queues."""
+        source = self._source
+        if not self._names_records:
+            place.join_list(())
+            return SoundOnly(stage, ledger), None
+        if not source.rereadable:
+            first = StreamInOrder(stage, ledger, place, self._normaliser.id_in)
+            relay = Relay(source.original, first)
+            source.relay, place.hurry = relay.pieces, relay.hurry
+            return first, relay
+        if source.is_table:
+            ledger.witnesses.append(JoinAsEntered(place))
+        else:
+            place.join_list(map(record_key, intake.listed_ids()))
+        return InOrder(stage, ledger, place), None
 
     def _has_column(self, name: str) -> bool:
         dictionary = self._design.dictionary
@@ -212,13 +230,3 @@ class _Discard:
 
     async def flush(self) -> None:
         pass
-
-
-class _Announce(Witness):
-    """Tells the write order of each row as it is checked."""
-
-    def __init__(self, place: WritePlace) -> None:
-        self._place = place
-
-    def entered(self, records: Sequence[str]) -> None:
-        self._place.announce(map(record_key, records))

@@ -14,7 +14,7 @@ from redcap_async.errors import (
 from redcap_async.files.readers.source import Source
 from redcap_async.imports.assembly import Assembly
 from redcap_async.imports.ledger import Ledger
-from redcap_async.imports.loop import Reader, Stage, pump
+from redcap_async.imports.loop import Reader, SoundOnly, Stage, pump
 from redcap_async.imports.options import ImportOptions
 from redcap_async.imports.reading.intake import Intake
 from redcap_async.imports.reading.readers import OldDesignError
@@ -67,7 +67,7 @@ async def run_import(
     # Later writes wait for a list's design, so that must not queue behind bulk work.
     recall = meter.watch(api, bulk=not is_list).recall(may_remember=may_remember)
     api = meter.watch(api, bulk=not small)
-    place = WritePlace(api.write_order, api.facts.project, holds_up=is_list, may_repeat=small)
+    place = WritePlace(api.write_order, api.facts.project, is_list=is_list, may_repeat=small)
 
     async def attempt(design: Design, *, is_fresh: bool) -> ImportReport:
         with ExitStack() as stack:
@@ -79,7 +79,7 @@ async def run_import(
 
     with closing(place):
         design = await _design_for(recall, source, options)
-        place.project = api.facts.project = design.project_id or api.token
+        place.project = api.facts.project = design.project_id or None
         try:
             return await attempt(design, is_fresh=recall.is_fresh)
         except OldDesignError:
@@ -97,7 +97,7 @@ async def run_import(
 
 async def _look(intake: Intake, reader: Reader, stage: Stage, ledger: Ledger) -> None:
     """Run a job that writes nothing, and so has no partial result to report."""
-    await pump(reader, stage, ledger)
+    await pump(reader, SoundOnly(stage, ledger), ledger)
     if ledger.failure:
         raise ledger.failure
     intake.warn_of_oddities()

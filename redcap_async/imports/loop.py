@@ -30,16 +30,33 @@ class Reader(Protocol):
 
 
 class Stage(Protocol):
-    """Takes rows in the source's order, and deals with them or hands them to the next stage."""
+    """Takes rows in the source's order, and deals with them or hands them to the next stage.
+
+    The first stage of a job leaves out the rows that the ledger withholds.
+    """
 
     async def feed(self, entries: Batch) -> None: ...
 
     async def flush(self) -> None:
-        """Hand on all that it has held back to fill a batch."""
+        """Hand on all that it has held back to fill a batch. More rows may follow."""
+
+
+class SoundOnly:
+    """The first stage of a job whose rows wait for no other import."""
+
+    def __init__(self, following: Stage, ledger: Ledger) -> None:
+        self._following = following
+        self._ledger = ledger
+
+    async def feed(self, entries: Batch) -> None:
+        await self._following.feed(self._ledger.still_to_send(entries))
+
+    async def flush(self) -> None:
+        await self._following.flush()
 
 
 async def pump(reader: Reader, stage: Stage, ledger: Ledger) -> None:
-    """Move every sound row from the reader to the stage, until the ledger says to stop.
+    """Move every row from the reader to the stage, until the ledger says to stop.
 
     An error in `prepare` is raised, since nothing was sent and no report would be complete. A
     later one becomes the ledger's failure.
@@ -50,7 +67,7 @@ async def pump(reader: Reader, stage: Stage, ledger: Ledger) -> None:
             while piece:
                 ledger.note(piece.findings)
                 if not ledger.failure:
-                    await stage.feed(ledger.still_to_send(piece.entries))
+                    await stage.feed(piece.entries)
                 if ledger.failure and not reader.must_finish:
                     break
                 piece = await anext(pieces, None)

@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 
+from redcap_async.imports.comparing.comparison import Comparison
 from redcap_async.imports.comparing.read_back import ReadBack
 from redcap_async.imports.ledger import Ledger
 from redcap_async.imports.loop import Reader, Stage, pump
 from redcap_async.imports.reading.intake import Intake
+from redcap_async.imports.reading.relay import Relay
 from redcap_async.imports.report import Ending, report_or_raise
 from redcap_async.imports.sending.numbering import Numbering
 from redcap_async.reports import ImportReport
+from redcap_async.session.write_order import WritePlace
 from redcap_async.transport.tasks import Tasks
 
 
@@ -19,6 +22,9 @@ class Job:
     intake: Intake
     reader: Reader
     stage: Stage
+    relay: Relay | None
+    place: WritePlace
+    changes: Comparison | None
     ledger: Ledger
     flights: Tasks
     numbering: Numbering
@@ -28,12 +34,11 @@ class Job:
     checks_stored_values: bool
 
     async def run(self) -> ImportReport:
-        try:
-            await pump(self.reader, self.stage, self.ledger)
-            # Batches in flight are left to finish, so that their outcome is known.
-            await self.flights.wait()
-        finally:
-            await self.flights.stop()
+        if self.relay:
+            await self.relay.run(self._send_stream)
+            self.ledger.enter(self.intake.stranded_ids())
+        else:
+            await self._send()
         ending = Ending(
             candidates=await self.numbering.find_unknown(),
             mismatched=await self.read_back.mismatches() if self.read_back else [],
@@ -44,4 +49,21 @@ class Job:
         )
         report = report_or_raise(self.ledger, ending)
         self.intake.warn_of_oddities()
+        if self.changes:
+            self.changes.warn_of_spellings()
         return report
+
+    async def _send(self) -> None:
+        try:
+            await pump(self.reader, self.stage, self.ledger)
+            # Batches in flight are left to finish, so that their outcome is known.
+            await self.flights.wait()
+        finally:
+            await self.flights.stop()
+
+    async def _send_stream(self) -> None:
+        try:
+            await self._send()
+        finally:
+            # After a failure, the stream may still be waiting for a write that is behind us.
+            self.place.leave_queues()

@@ -19,7 +19,7 @@ from redcap_async.transport.gate import Claim
 from redcap_async.transport.judging import without_secret
 from redcap_async.transport.log_lines import logger
 from redcap_async.transport.reply import Reply
-from redcap_async.transport.request import Request
+from redcap_async.transport.request import Request, Urgency
 from redcap_async.transport.verdict import Verdict
 
 T = TypeVar("T")
@@ -47,7 +47,8 @@ class Api:
     tokens: Tokens
 
     async def send(self, call: Call, read: Read[T]) -> T:
-        token, claim = await self.tokens.get(), Claim(call.label, call.bulk)
+        token = await self.tokens.get()
+        claim = Claim(call.label, Urgency.BULK if call.bulk else Urgency.SMALL)
         try:
             return await self.channel.send(self._request(call, token), read, claim)
         except AuthenticationError:

@@ -25,6 +25,7 @@ from redcap_async.openclinica.filters import Filter
 from redcap_async.openclinica.participants import Participants
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.spooling import parse_spool, spool
+from redcap_async.transport.tasks import in_thread
 
 T = TypeVar("T")
 Found = TypeVar("Found", bound=OdmItem | OdmEntry | odm_subjects.Subject)
@@ -261,12 +262,10 @@ class ClinicalReads(Participants):
         async def fetch(part: Filter, turn: anyio.Event) -> tuple[IO[bytes], Filter]:
             files.add(file := spool())
             await self._fetch(study, options, asked := part.served(), "xml", file)
-            if asked.form != "*" and not await anyio.to_thread.run_sync(_has, file, b"FormData"):
+            if asked.form != "*" and not await in_thread(_has, file, b"FormData"):
                 # The server compares it with the OID of the form's version.
                 await self._fetch(study, options, asked := asked._replace(form="*"), "xml", file)
-            if asked == Filter() and not await anyio.to_thread.run_sync(
-                _has, file, b"ClinicalData"
-            ):
+            if asked == Filter() and not await in_thread(_has, file, b"ClinicalData"):
                 warn(
                     "The reply has no ClinicalData: there is none, or this user has no role there."
                 )

@@ -8,8 +8,6 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import IO
 
-from anyio import to_thread
-
 from redcap_async.arguments import Names, StrPath, instance_of, optional_names
 from redcap_async.errors import (
     InputError,
@@ -33,6 +31,7 @@ from redcap_async.openclinica.import_form import subject_of
 from redcap_async.openclinica.jobs import Job, submit
 from redcap_async.transport.body import Upload, encode_form
 from redcap_async.transport.spooling import spool
+from redcap_async.transport.tasks import in_thread
 
 Items = Iterable[OdmItem] | AsyncIterable[OdmItem]
 
@@ -88,14 +87,14 @@ class ClinicalImports(ClinicalReads):
                 file,
                 study=study,
                 most_participants=instance_of(participants_per_job, "participants_per_job"),
-                attached=await to_thread.run_sync(_names_in, archive) if archive else None,
+                attached=await in_thread(_names_in, archive) if archive else None,
                 file_items=optional_names(file_items, "file_items"),
             )
             if isinstance(source, str | os.PathLike):
                 await _add_file(writer, Path(source))
             else:
                 async for items in _by_participant(source):
-                    await to_thread.run_sync(_add_items, writer, items)
+                    await in_thread(_add_items, writer, items)
             with storage_errors("A temporary copy of the import"):
                 writer.finish()
             for oid in writer.repeats.doubts:
@@ -138,7 +137,7 @@ class ClinicalImports(ClinicalReads):
             content: Path | IO[bytes] | None = archive if document.attachments else None
             if content and archive and split:
                 content = stack.enter_context(spool())
-                await to_thread.run_sync(_copy_members, archive, document.attachments, content)
+                await in_thread(_copy_members, archive, document.attachments, content)
             if content:
                 upload = uploading("attachments.zip", content)
                 parts["attachedFilesZip"] = await stack.enter_async_context(upload)
@@ -155,9 +154,9 @@ async def _add_file(writer: DocumentWriter, path: Path) -> None:
         )
     with opened(path) as file:
         subjects = parse(SubjectParser(strict=True), blocks(file))
-        while subject := await to_thread.run_sync(next, subjects, None):
+        while subject := await in_thread(next, subjects, None):
             with storage_errors("A temporary copy of the import"):
-                await to_thread.run_sync(writer.add, subject)
+                await in_thread(writer.add, subject)
 
 
 def _add_items(writer: DocumentWriter, items: list[OdmItem]) -> None:

@@ -13,6 +13,7 @@ from redcap_async.openclinica.api import Api, Call
 from redcap_async.openclinica.failures import is_code
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.retry import backoff
+from redcap_async.transport.tasks import in_thread
 
 # A new job can be unknown for a moment to the node that a load balancer picks.
 _UNKNOWN_POLLS = 4
@@ -106,7 +107,7 @@ async def jobs_of(api: Api, study: str) -> list[dict[str, Any]]:
 
 
 async def _read_log(reply: Reply) -> list[dict[str, str]]:
-    return await anyio.to_thread.run_sync(parse_log, await reply.text())
+    return await in_thread(parse_log, await reply.text())
 
 
 def parse_log(text: str) -> list[dict[str, str]]:

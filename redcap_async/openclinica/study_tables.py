@@ -3,13 +3,12 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from anyio import to_thread
-
 from redcap_async.arguments import keywords_among, one_of
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.odm.grids import Grid, grids_of
 from redcap_async.formats.odm.metadata import OdmMetadata
 from redcap_async.openclinica.clinical import ClinicalReads, ReadOptions
+from redcap_async.transport.tasks import in_thread
 
 if TYPE_CHECKING:
     import pyarrow
@@ -58,15 +57,14 @@ class StudyTables(ClinicalReads):
         one_of(on_misfit, "on_misfit", "text", "null")
         design, grids = await self._grids(study, keywords_among(locals(), ReadOptions))
         return {
-            name: await to_thread.run_sync(table_of, grid, design, on_misfit)
-            for name, grid in grids.items()
+            name: await in_thread(table_of, grid, design, on_misfit) for name, grid in grids.items()
         }
 
     async def _grids(self, study: str, options: ReadOptions) -> tuple[OdmMetadata, dict[str, Grid]]:
         items = await self.export_clinical_data(study, **options)
         design = await self.export_metadata(options.get("site") or study)
         lay_out = partial(grids_of, items, design, removed=bool(options.get("show_archived")))
-        grids = await to_thread.run_sync(lay_out)
+        grids = await in_thread(lay_out)
         if (form := options.get("form", "*")) != "*":
             own = {form, *(design.forms[form].groups if form in design.forms else ())}
             grids = {name: grid for name, grid in grids.items() if grid.rows or name in own}

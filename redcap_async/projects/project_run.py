@@ -14,7 +14,6 @@ from typing import Any, Literal
 
 import anyio
 import orjson
-from anyio import to_thread
 
 from redcap_async.arguments import Moment, Names, StrPath
 from redcap_async.client import AsyncRedcap
@@ -39,7 +38,7 @@ from redcap_async.transport.channel import Channel
 from redcap_async.transport.host import Host
 from redcap_async.transport.log_lines import error_name, logger
 from redcap_async.transport.slots import Slots
-from redcap_async.transport.tasks import task_group
+from redcap_async.transport.tasks import in_thread, task_group
 
 # Over all servers. Each project that runs holds a few open files.
 _MOST_RUNNING = 48
@@ -261,7 +260,7 @@ class _Run:
             "title": info.get("project_title"),
             "records": download.records,
             "rows": download.rows,
-            "sha256": await to_thread.run_sync(sha256_at, path),
+            "sha256": await in_thread(sha256_at, path),
             "dictionary_sha256": hashlib.sha256(fields).hexdigest(),
             "finished": _now(),
         }
@@ -275,11 +274,11 @@ class _Run:
         if not earlier or any(earlier.get(k) != about[k] for k in about):
             return None
         for file, key in ((path, "sha256"), (dictionary, "dictionary_sha256")):
-            if await to_thread.run_sync(sha256_at, file) != earlier[key]:
+            if await in_thread(sha256_at, file) != earlier[key]:
                 return None
         if self._attachments:
-            index = await to_thread.run_sync(FileIndex, self._folder / about["attachments"])
-            if not await to_thread.run_sync(index.is_whole):
+            index = await in_thread(FileIndex, self._folder / about["attachments"])
+            if not await in_thread(index.is_whole):
                 return None
         return Download(path=path, records=earlier["records"], rows=earlier["rows"])
 

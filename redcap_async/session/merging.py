@@ -3,14 +3,16 @@
 A caller puts a ticket in its line. A trip, which is one of the session's tasks, waits for a turn,
 and only then takes the tickets that fit. Where the request fails for a reason that one of them
 may have caused, they go back in line in smaller groups. In the end, each meets only its own
-failure.
+failure. But first a few go alone, to see whether the server is failing for everyone.
 """
 
 import copy
-from collections import deque
+from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable
+from contextvars import Context, copy_context
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import Any, Generic, TypeVar
 
 import anyio
@@ -31,6 +33,9 @@ MOST_RECORDS = 100
 MOST_CELLS = 20_000
 # Shares are fractions, whose sum may be a hair over a whole.
 _FULL = 1.0001
+# A trip looks no further down its line, so that a long line costs no more for each ticket.
+_FURTHEST = 4 * MOST_RECORDS
+_SCOUTS = 3
 
 
 class Carrier(Generic[Item, Result]):
@@ -50,11 +55,29 @@ class Carrier(Generic[Item, Result]):
         """Hear that the items leave now."""
 
     def ended(self, items: list[Item]) -> None:
-        """Hear that their trip is over, whether or not they left."""
+        """Hear that their trip is over. This follows each `leaving`."""
 
     def blamed(self, items: list[Item], verdict: Verdict) -> Collection[int]:
         """Return the indexes of the items that the failure names."""
         return ()
+
+
+class _Trial:
+    """Finds out whether a failure is everyone's, from a few tickets that go again alone."""
+
+    def __init__(self) -> None:
+        self._failures = 0
+        self._is_decided = anyio.Event()
+
+    def report(self, *, has_failed: bool) -> None:
+        if not self._is_decided.is_set():
+            self._failures += has_failed
+            if not has_failed or self._failures == _SCOUTS:
+                self._is_decided.set()
+
+    async def all_failed(self) -> bool:
+        await self._is_decided.wait()
+        return self._failures == _SCOUTS
 
 
 @dataclass(frozen=True)
@@ -63,6 +86,8 @@ class _Regroup:
 
     most: int
     verdict: Verdict | None
+    trial: _Trial | None = None
+    """If there is one, those that go alone are its scouts, and the others wait for it."""
 
 
 @dataclass(eq=False, repr=False)
@@ -76,6 +101,7 @@ class _Ticket(Generic[Item, Result]):
     most: int
     """How many tickets it may travel with, itself included."""
     span: object = field(default_factory=telemetry.current_call)
+    context: Context = field(default_factory=copy_context)
     done: anyio.Event = field(default_factory=anyio.Event)
     trip: "_Trip[Item, Result] | None" = None
     outcome: Result | Verdict | Exception | _Regroup = field(init=False)
@@ -88,6 +114,7 @@ class _Trip(Generic[Item, Result]):
 
     tickets: list[_Ticket[Item, Result]] = field(default_factory=list)
     task: Task | None = None
+    has_left: bool = False
 
     @property
     def items(self) -> list[Item]:
@@ -122,12 +149,18 @@ class Lines:
         history: History,
     ) -> Result | Verdict:
         """Stand in for `Api.attempt`. Items of the same `kind` may travel together."""
+        scout_of: _Trial | None = None
 
         async def travel(grouping: _Grouping) -> Result | Verdict | Resend[_Grouping]:
+            nonlocal scout_of
             ticket: _Ticket[Item, Result] = _Ticket(item, share, history, grouping.most)
             await self._line_for(api, kind, carrier).wait(ticket)
             outcome = ticket.outcome
             if isinstance(outcome, _Regroup):
+                if outcome.most == 1:
+                    scout_of = outcome.trial
+                elif outcome.trial and outcome.verdict and await outcome.trial.all_failed():
+                    return _own_copy(outcome.verdict)
                 return _again(grouping, outcome)
             if isinstance(outcome, Exception):
                 raise outcome
@@ -135,7 +168,13 @@ class Lines:
                 return replace(outcome, may_have_acted=True)
             return outcome
 
-        return await resending(travel, _Grouping())
+        result: Result | Verdict | None = None
+        try:
+            result = await resending(travel, _Grouping())
+            return result
+        finally:
+            if scout_of:
+                scout_of.report(has_failed=isinstance(result, Verdict) and result.cause.may_pass)
 
     def _line_for(
         self, api: Api, kind: Hashable, carrier: Carrier[Item, Result]
@@ -150,8 +189,16 @@ class Lines:
 def _again(grouping: _Grouping, regroup: _Regroup) -> Resend[_Grouping]:
     verdict = regroup.verdict
     may_have_acted = grouping.may_have_acted or bool(verdict and verdict.may_have_acted)
-    wait = verdict.wait if verdict and verdict.cause is not Cause.REFUSED else 0.0
+    wait = 0.0
+    if verdict and verdict.cause not in (Cause.REFUSED, Cause.BLOCKED):
+        has_waited = regroup.trial and regroup.most > 1  # Its scouts have sat out the backoff.
+        wait = verdict.may_run_for if has_waited else verdict.wait
     return Resend(_Grouping(regroup.most, may_have_acted), wait)
+
+
+def _own_copy(verdict: Verdict) -> Verdict:
+    """Each caller raises an error of its own."""
+    return replace(verdict, error=copy.copy(verdict.error))
 
 
 class _Line(Generic[Item, Result]):
@@ -166,13 +213,13 @@ class _Line(Generic[Item, Result]):
         self._api = api
         self._carrier = carrier
         self._on_empty = on_empty
-        self._waiting: deque[_Ticket[Item, Result]] = deque()
+        self._waiting: OrderedDict[_Ticket[Item, Result], None] = OrderedDict()
         self._next: _Trip[Item, Result] | None = None
         """The trip that is waiting for a turn."""
 
     async def wait(self, ticket: _Ticket[Item, Result]) -> None:
         """Return when the ticket has its outcome."""
-        self._waiting.append(ticket)
+        self._waiting[ticket] = None
         if not self._next:
             self._call_a_trip()
         try:
@@ -187,7 +234,7 @@ class _Line(Generic[Item, Result]):
         if trip := ticket.trip:
             is_wanted = not all(other.is_withdrawn for other in trip.tickets)
         else:
-            self._waiting.remove(ticket)
+            del self._waiting[ticket]
             trip, is_wanted = self._next, bool(self._waiting)
             if not is_wanted:
                 self._call_a_trip()
@@ -198,7 +245,7 @@ class _Line(Generic[Item, Result]):
         self._next = None
         if self._waiting:
             trip = self._next = _Trip()
-            trip.task = self._api.channel.tasks.start(partial(self._travel, trip))
+            trip.task = self._api.channel.tasks.start(partial(self._travel, trip), Context())
         else:
             self._on_empty()
 
@@ -218,17 +265,22 @@ class _Line(Generic[Item, Result]):
                 self._board(trip, list(self._waiting))
                 if isinstance(outcome, Verdict):
                     outcome = replace(outcome, may_have_acted=False)
-            self._carrier.ended(trip.items)
+            if trip.has_left:
+                self._carrier.ended(trip.items)
             self._deliver(trip, outcome)
 
     async def _send(self, trip: _Trip[Item, Result]) -> list[Result] | Verdict:
         api, carrier = self._api, self._carrier
-        async with api.turn(carrier.call([])) as turn:
+        async with api.turn(carrier.call([]), merges=carrier.may_merge()) as turn:
             if self._next is not trip:  # Every caller has left.
                 return []
             is_crowded = len(self._waiting) > 1 + turn.room
-            self._board(trip, self._fitting() if is_crowded else [self._waiting[0]])
+            self._board(trip, self._fitting() if is_crowded else [next(iter(self._waiting))])
+            if len(trip.tickets) == 1:  # A hook may read it. A merged request has no one caller.
+                for variable, value in trip.tickets[0].context.items():
+                    variable.set(value)
             request = api.request(carrier.call(trip.items))
+            trip.has_left = True
             carrier.leaving(trip.items)
             spans = [ticket.span for ticket in trip.tickets]
             read = partial(carrier.read, trip.items)
@@ -236,10 +288,10 @@ class _Line(Generic[Item, Result]):
 
     def _fitting(self) -> list[_Ticket[Item, Result]]:
         """Return the first ticket, and as many of its own grouping as fit beside it."""
-        first = self._waiting[0]
+        first = next(iter(self._waiting))
         taken, filled = [first], first.share
         most = first.most if self._carrier.may_merge() else 1
-        for ticket in self._waiting:
+        for ticket in islice(self._waiting, _FURTHEST):
             if len(taken) >= most:
                 break
             if ticket is not first and ticket.most == first.most and filled + ticket.share <= _FULL:
@@ -251,7 +303,7 @@ class _Line(Generic[Item, Result]):
         trip.tickets = tickets
         for ticket in tickets:
             ticket.trip = trip
-            self._waiting.remove(ticket)
+            del self._waiting[ticket]
         self._call_a_trip()
 
     def _deliver(
@@ -264,8 +316,8 @@ class _Line(Generic[Item, Result]):
         elif len(tickets) == 1:
             tickets[0].outcome = outcome
         elif isinstance(outcome, Verdict) and self._is_everyones(outcome):
-            for ticket in tickets:  # Each caller raises an error of its own.
-                ticket.outcome = replace(outcome, error=copy.copy(outcome.error))
+            for ticket in tickets:
+                ticket.outcome = _own_copy(outcome)
         else:
             self._regroup(trip, outcome if isinstance(outcome, Verdict) else None)
         for ticket in tickets:
@@ -281,7 +333,13 @@ class _Line(Generic[Item, Result]):
 
     def _regroup(self, trip: _Trip[Item, Result], verdict: Verdict | None) -> None:
         """Those that the failure names go again alone. If it names none, all go in halves."""
-        blamed = self._carrier.blamed(trip.items, verdict) if verdict else ()
-        for index, ticket in enumerate(trip.tickets):
-            others = ticket.most if blamed else len(trip.tickets) // 2
-            ticket.outcome = _Regroup(1 if index in blamed else others, verdict)
+        tickets, trial = trip.tickets, None
+        alone = self._carrier.blamed(trip.items, verdict) if verdict else ()
+        others = tickets[0].most if alone else len(tickets) // 2
+        is_first_trip = tickets[0].most == MOST_RECORDS
+        if verdict and verdict.cause.may_pass and is_first_trip and len(tickets) > _SCOUTS:
+            # They are spread out, because neighbours are more likely to share a fault.
+            alone = [(2 * n + 1) * len(tickets) // (2 * _SCOUTS) for n in range(_SCOUTS)]
+            trial = _Trial()
+        for index, ticket in enumerate(tickets):
+            ticket.outcome = _Regroup(1 if index in alone else others, verdict, trial)

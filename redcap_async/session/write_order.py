@@ -1,109 +1,212 @@
-"""The order of a session's imports: each record is written by one at a time, the earliest first."""
+"""The order of a session's imports. Each record has a queue, which a row joins when it is read.
 
-from collections import Counter
-from collections.abc import AsyncIterator, Collection, Iterable
-from contextlib import asynccontextmanager
+A row joins, is admitted once no other import has a row of that record ahead of it, and leaves
+when it will not be sent again. An import admits its rows in the order in which they joined, and
+holds none back while it waits for a later one. So the oldest row of all can always go.
+"""
+
+from bisect import bisect_left
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import count, takewhile
+from operator import attrgetter
 
 import anyio
 
+_TIME = attrgetter("time")
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class _Claim:
+    """Rows of one record, from one import, that have joined with no other import's in between."""
+
+    time: int
+    place: "WritePlace"
+    rows: int = 0
+    admitted: int = 0
+    is_hurried: bool = False
+
 
 class WriteOrder:
-    """Owns the places of a session's running imports, in the order in which they were called."""
+    """Owns the queues of a session, by record key. Each is in order of time, and never empty.
+
+    Projects share a queue and pass each other in it, because a token that cannot see its project's
+    id may belong to any of them.
+    """
 
     def __init__(self) -> None:
-        self.places: list[WritePlace] = []
+        self.queues: dict[str, list[_Claim]] = {}
+        self.unlisted: OrderedDict[WritePlace, None] = OrderedDict()
+        """Imports of lists that cannot name their records yet, the earliest first."""
+        self.clock = count()
+        self.places = 0
 
     def __len__(self) -> int:
-        return len(self.places)
+        return self.places + len(self.queues)
 
 
 class WritePlace:
-    """One import's place in the order, from its call until `close`. Records are known by key.
-
-    It sends a record only when no other import has that record in flight, and no earlier one
-    has announced a row of it.
-    """
+    """One import's part in the order, from its call until `close`."""
 
     def __init__(
         self,
         order: WriteOrder,
         project: str | None,
         *,
-        holds_up: bool = False,
+        is_list: bool = False,
         may_repeat: bool = False,
     ) -> None:
-        """With `holds_up`, later imports wait until it has announced its records.
+        """A list counts as read when it is passed, so later rows wait for its `join_list`.
 
-        With `may_repeat`, it keeps its place for those records until it closes.
+        With `may_repeat`, its rows stay in their queues until it closes.
         """
         self.project = project
+        """None if it is not known."""
+        self.hurry: Callable[[], None] | None = None
+        """Is called when another import waits for a row that this one may be holding back."""
         self._order = order
-        self._holds_up = holds_up
+        self._since = next(order.clock)
         self._may_repeat = may_repeat
-        self._announced: Counter[str] = Counter()
-        """How many rows of each record it has announced, and has not finished with."""
-        self._in_flight: set[str] = set()
+        self._keys: list[str] = []
+        """Every record whose queue it has joined."""
+        self._holders = 1
         self._news: anyio.Event | None = None
-        order.places.append(self)
+        order.places += 1
+        if is_list:
+            order.unlisted[self] = None
 
-    def announce(self, keys: Iterable[str]) -> None:
-        """Say that it has these rows to send: one key for each."""
-        self._announced.update(keys)
-        self._holds_up = False
-        self._wake_others()
+    def join(self, keys: Iterable[str]) -> None:
+        """These rows have just been read. Give one key for each."""
+        order = self._order
+        now = next(order.clock)
+        for key in keys:
+            queue = order.queues.setdefault(key, [])
+            # A list that has yet to join may belong between this row and the one before.
+            if not queue or queue[-1].place is not self or order.unlisted:
+                queue.append(_Claim(now, self))
+                self._keys.append(key)
+            queue[-1].rows += 1
 
-    def hold(self, keys: Collection[str]) -> "WritePlace":
-        """Keep these records in flight until the result is closed, even if this import ends."""
-        twin = WritePlace(self._order, self.project)
-        twin._in_flight.update(keys)
-        return twin
+    def join_list(self, keys: Iterable[str]) -> None:
+        """Put a list's rows where they stood at its call, in place of any that it had."""
+        self.leave_queues()
+        for key, rows in Counter(keys).items():
+            queue = self._order.queues.setdefault(key, [])
+            queue.insert(
+                bisect_left(queue, self._since, key=_TIME), _Claim(self._since, self, rows)
+            )
+            self._keys.append(key)
+        self._order.unlisted.pop(self, None)
 
-    @asynccontextmanager
-    async def sending(self, rows: Counter[str]) -> AsyncIterator[None]:
-        await self.wait_for_others(rows.keys())
-        self._in_flight.update(rows)
-        try:
-            yield
-        finally:
-            self._in_flight -= rows.keys()
-            self.finish(rows)
+    def admit_now(self, key: str) -> bool:
+        """Admit the record's next row if it need not wait. A row that had not joined, joins."""
+        claim = self._next_claim(key)
+        if self._order.places > 1 and self._ahead_of(key, claim):
+            return False
+        claim.admitted += 1
+        return True
 
-    async def wait_for_others(self, keys: Collection[str]) -> None:
-        while other := self._in_the_way(keys):
+    def must_flush(self, key: str) -> bool:
+        """Whether what the record's next row waits for could itself be waiting for this import."""
+        ahead = self._ahead_of(key, self._next_claim(key))
+        return ahead is not None and ahead.time > self._since
+
+    async def admit(self, key: str) -> None:
+        """Wait for the turn of the record's next row."""
+        while not self.admit_now(key):
+            ahead = self._ahead_of(key, self._next_claim(key))
+            assert ahead
+            other = ahead.place
+            if other.hurry and not ahead.is_hurried:
+                ahead.is_hurried = True
+                other.hurry()
             other._news = other._news or anyio.Event()
             await other._news.wait()
 
     def finish(self, rows: Counter[str]) -> None:
-        """Say that these announced rows will not be sent, or not again."""
-        for key, count in () if self._may_repeat else rows.items():
-            if (left := self._announced.pop(key, 0) - count) > 0:
-                self._announced[key] = left
+        """These admitted rows will not be sent, or not again."""
+        for key, left in rows.items():
+            while left:
+                claim = self._first_claim(key, attrgetter("admitted"))
+                assert claim
+                done = min(left, claim.admitted)
+                claim.admitted, left = claim.admitted - done, left - done
+                self._take_out(key, claim, done)
         self._wake_others()
+
+    def skip(self, keys: Iterable[str]) -> None:
+        """These rows have joined, and will not be admitted."""
+        for key in keys:
+            if claim := self._first_claim(key, _is_waiting):
+                self._take_out(key, claim, 1)
+        self._wake_others()
+
+    def hold(self) -> None:
+        """Keep its rows in their queues until one more `close`, even if the import ends."""
+        self._holders += 1
 
     def close(self) -> None:
-        self._order.places.remove(self)
-        self._wake_others()
+        self._holders -= 1
+        if not self._holders:
+            self._order.places -= 1
+            self._order.unlisted.pop(self, None)
+            self.leave_queues()
 
-    def _in_the_way(self, keys: Collection[str]) -> "WritePlace | None":
-        """Return the latest, so that a queue for one record wakes one import at a time."""
-        is_earlier = False
-        for other in reversed(self._order.places):
-            if other is self:
-                is_earlier = True
-            elif other._blocks(self, keys, is_earlier=is_earlier):
-                return other
+    def _next_claim(self, key: str) -> _Claim:
+        if not (claim := self._first_claim(key, _is_waiting)):
+            self.join([key])
+            claim = self._order.queues[key][-1]
+        return claim
+
+    def _first_claim(self, key: str, is_wanted: Callable[[_Claim], object]) -> _Claim | None:
+        queue = self._order.queues.get(key, [])
+        start = bisect_left(queue, self._since, key=_TIME) if len(queue) > 1 else 0
+        for index in range(start, len(queue)):
+            if queue[index].place is self and is_wanted(queue[index]):
+                return queue[index]
         return None
 
-    def _blocks(self, other: "WritePlace", keys: Collection[str], *, is_earlier: bool) -> bool:
-        if is_earlier and self._holds_up and self.project in (None, other.project):
-            return True
-        if self.project != other.project:
-            return False
-        if not self._in_flight.isdisjoint(keys):
-            return True
-        return is_earlier and not self._announced.keys().isdisjoint(keys)
+    def _ahead_of(self, key: str, claim: _Claim) -> _Claim | None:
+        """Return the nearest, so that a long queue wakes one import at a time."""
+        order, queue = self._order, self._order.queues[key]
+        for index in reversed(range(bisect_left(queue, claim.time, key=_TIME))):
+            if self._may_meet(queue[index].place):
+                return queue[index]
+        for other in takewhile(lambda other: other._since < claim.time, order.unlisted):
+            if self._may_meet(other):
+                return _Claim(other._since, other)
+        return None
+
+    def _may_meet(self, other: "WritePlace") -> bool:
+        is_same_project = not (self.project and other.project) or self.project == other.project
+        return is_same_project and other is not self
+
+    def _take_out(self, key: str, claim: _Claim, rows: int) -> None:
+        if not self._may_repeat:
+            claim.rows -= rows
+        if not claim.rows:
+            self._remove(key, claim)
+
+    def _remove(self, key: str, claim: _Claim) -> None:
+        queue = self._order.queues[key]
+        del queue[queue.index(claim, bisect_left(queue, claim.time, key=_TIME))]
+        if not queue:
+            del self._order.queues[key]
+
+    def leave_queues(self) -> None:
+        """None of its rows will be sent any more."""
+        for key in filter(self._order.queues.__contains__, self._keys):
+            while claim := self._first_claim(key, attrgetter("rows")):
+                self._remove(key, claim)
+        self._keys = []
+        self._wake_others()
 
     def _wake_others(self) -> None:
         if news := self._news:
             self._news = None
             news.set()
+
+
+def _is_waiting(claim: _Claim) -> bool:
+    return claim.admitted < claim.rows

@@ -1,11 +1,21 @@
 """Checks on the addresses and tokens that users paste."""
 
 import ipaddress
+import os
 import re
 
 import httpx
 
 from redcap_async.errors import InputError
+
+_SERVER_ADDRESS = re.compile(
+    r"://"
+    r"|password="
+    r"|^(?:[\w.-]{2,}|\[[\da-f:]+\]):\d{1,5}(?:$|[/,?])"  # host:6379
+    r"|^(?![a-z]:[/\\])[^/\\@]*:[^@]*@"  # user:password@host
+    r"|^[^/\\]*\b(?:host|hostaddr|dbname|service|server)\s*=",  # libpq's host=db dbname=study
+    re.IGNORECASE,
+)
 
 
 def checked_url(url: str, *, allow_http: bool, is_redcap: bool = False) -> httpx.URL:
@@ -59,3 +69,8 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.rstrip(".") == "localhost"
+
+
+def is_address(place: str | os.PathLike[str]) -> bool:
+    """Whether a place that may be a file or a server names a server, with or without a scheme."""
+    return bool(_SERVER_ADDRESS.search(os.fspath(place)))

@@ -29,7 +29,7 @@ from redcap_async.transport.channel import Channel, Read, Turn
 from redcap_async.transport.gate import Claim
 from redcap_async.transport.log_lines import log_resend
 from redcap_async.transport.reply import Reply, parse_pieces
-from redcap_async.transport.request import Request
+from redcap_async.transport.request import Request, Urgency
 from redcap_async.transport.retry import backoff
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.spooling import parse_spool, spool
@@ -115,10 +115,11 @@ class Api:
             return await turn.send(request, read, history)
 
     def turn(
-        self, call: Call, check: Callable[[], None] | None = None
+        self, call: Call, check: Callable[[], None] | None = None, *, merges: bool = False
     ) -> AbstractAsyncContextManager[Turn]:
         """Wait until a call like this one may leave. `check` may raise to end the wait."""
-        return self.channel.turn(self._claim(call, check))
+        claim = self._claim(call, check)
+        return self.channel.turn(replace(claim, urgency=Urgency.MERGING) if merges else claim)
 
     def note_resend(self, action: str, verdict: Verdict, wait: float) -> None:
         """Log and count a resend that the caller has decided on."""
@@ -139,6 +140,8 @@ class Api:
 
         def judge(status: int, headers: Mapping[str, str], content: bytes) -> Verdict | None:
             if verdict := call.judge(status, headers, content, call.params.values()):
+                if self._standing.accepted:
+                    verdict = judging.as_a_firewalls(verdict, status, content)
                 return self._in_light_of_the_token(verdict, body.size)
             self._standing.accepted = True
             return None
@@ -191,7 +194,7 @@ class Api:
         return await self.send(call, read)
 
     async def count(self, call: Call) -> int:
-        return int(await self.text(call, r'(?:\{\s*"count"\s*:\s*)?"?(\d+)"?(?:\s*\})?'))
+        return int(await self.text(call, r'(?:\{\s*"count"\s*:\s*)?"?(\d{1,18})"?(?:\s*\})?'))
 
     async def nothing(self, call: Call) -> None:
         await self.text(call, r"|1|true|\[.*\]|\{.*\}")
@@ -226,7 +229,7 @@ class Api:
             if also:
                 also()
 
-        return Claim(call.label, self.bulk, self.lane, check)
+        return Claim(call.label, Urgency.BULK if self.bulk else Urgency.SMALL, self.lane, check)
 
     def _in_light_of_the_token(self, verdict: Verdict, size: int) -> Verdict:
         """The same reply can mean different things, by whether the token has worked before."""

@@ -9,9 +9,8 @@ from itertools import groupby
 from typing import IO
 from urllib.parse import quote_plus
 
-from anyio import to_thread
-
 from redcap_async.errors import InputError
+from redcap_async.transport.tasks import in_thread
 
 # Stock PHP drops every variable past 1,000 in silence.
 MAX_ARRAY_ITEMS = 899
@@ -64,7 +63,7 @@ class Body:
                     if isinstance(part, bytes):
                         block = part[offset : offset + _BLOCK]
                     else:
-                        block = await to_thread.run_sync(part.read, offset)
+                        block = await in_thread(part.read, offset)
                     offset += len(block)
                     yield block
 

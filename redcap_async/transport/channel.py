@@ -5,7 +5,6 @@ import ssl
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import replace
 from typing import TypeVar
 
 import anyio
@@ -21,13 +20,15 @@ from redcap_async.errors import (
 from redcap_async.transport import telemetry
 from redcap_async.transport.gate import CLOSED, Claim, Gate
 from redcap_async.transport.host import host_of
+from redcap_async.transport.judging import in_light_of_its_time
 from redcap_async.transport.log_lines import log_resend
 from redcap_async.transport.pool import Pool, transfer_verdict
 from redcap_async.transport.rate_limit import Permit, RateLimit
 from redcap_async.transport.rate_stores import stores_for
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request
-from redcap_async.transport.retry import Resend, RetryPolicy, resending, should_resend, wait_after
+from redcap_async.transport.retry import Resend, RetryPolicy, resending, should_resend, with_waits
+from redcap_async.transport.shared_window import SharedWindow
 from redcap_async.transport.slots import Slots
 from redcap_async.transport.tasks import Tasks
 from redcap_async.transport.verdict import (
@@ -75,9 +76,11 @@ class Channel:
         self.host = host_of(url)
         self.host.join(self)
         server = url.netloc.decode()
-        stores = [] if rate_limit_store is None else stores_for(rate_limit_store, server)
+        self.shared: SharedWindow | None = None
+        if rate_limit_store is not None:
+            self.shared = SharedWindow(stores_for(rate_limit_store, server), self.tasks)
         window = self.host.logins if logins else self.host.requests
-        self.rate_limit = RateLimit(window, requests_per_minute, stores, self.tasks)
+        self.rate_limit = RateLimit(window, requests_per_minute, self.shared)
         self._gate = Gate(self.host, self.slots, self.rate_limit)
         telemetry.instruments()  # Loading it during a request would hold up the loop.
 
@@ -91,7 +94,8 @@ class Channel:
         try:
             await self.tasks.stop()
         finally:
-            self.rate_limit.close()
+            if self.shared:
+                self.shared.close()
             await self.pool.close()
 
     async def send(
@@ -160,7 +164,7 @@ class Turn:
             return Verdict(InputError(CLOSED), Cause.FATAL, may_have_acted=False)
         sent_at = time.monotonic()
         waited = sent_at - self._asked_at
-        with telemetry.attempt_span(request.label, spans, history, waited) as span:
+        with telemetry.attempt_span(request.label, request.url, spans, history, waited) as span:
             try:
                 return await self._exchange(request, read)
             except AttemptFailedError as failed:
@@ -170,15 +174,16 @@ class Turn:
             except RedcapError as error:
                 verdict = verdict_on(error)
             span.fail(verdict.error)
-        wait = wait_after(
-            verdict,
+        ran_for = time.monotonic() - sent_at
+        verdict = with_waits(
+            in_light_of_its_time(verdict, ran_for),
             self._channel.retry,
             failures=len(history.causes) + 1,
             writes=request.writes,
-            ran_for=time.monotonic() - sent_at,
+            ran_for=ran_for,
         )
-        await self._spare_the_server(verdict.error, wait)
-        return replace(verdict, wait=wait)
+        await self._spare_the_server(verdict.error, verdict.wait)
+        return verdict
 
     async def end_permit(self) -> None:
         if permit := self._permit:
@@ -203,7 +208,8 @@ class Turn:
             channel.slots.slow_down(wait)
         elif isinstance(error, BannedError):
             channel.host.ban(error)
-            await channel.rate_limit.share_ban(is_banned=True)
+            if channel.shared:
+                await channel.shared.share_ban(is_banned=True)
 
 
 async def _close(reply: Reply, response: httpx.Response) -> None:

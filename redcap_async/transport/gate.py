@@ -10,6 +10,7 @@ from redcap_async.errors import InputError
 from redcap_async.transport.host import Host
 from redcap_async.transport.log_lines import logger
 from redcap_async.transport.rate_limit import Permit, RateLimit
+from redcap_async.transport.request import Urgency
 from redcap_async.transport.slots import Slots
 
 CLOSED = "The session is closed. Make calls inside its `async with` block."
@@ -23,8 +24,7 @@ class Claim:
 
     label: str
     """Names the request in logs."""
-    bulk: bool = False
-    """Whether it gives way to small calls."""
+    urgency: Urgency = Urgency.SMALL
     lane: Slots | None = None
     """A further bound on requests in flight, which it shares with other sessions."""
     check: Callable[[], None] | None = None
@@ -43,8 +43,8 @@ class Gate:
         self._host = host
         self._slots = slots
         self._rate_limit = rate_limit
-        # Of small calls and of bulk work, only the first in line waits for the rate limit.
-        self._small_line, self._bulk_line = Slots(1), Slots(1)
+        # Of each urgency, only the first in line waits for the rate limit.
+        self._lines = {urgency: Slots(1) for urgency in Urgency}
 
     async def enter(self, claim: Claim, held: AsyncExitStack) -> tuple[Permit, bool]:
         """Return the permit, and whether the request was held back to spare the server.
@@ -52,30 +52,30 @@ class Gate:
         Closing `held` frees the slot.
         """
         await anyio.lowlevel.checkpoint_if_cancelled()
+        urgency, is_bulk = claim.urgency, claim.urgency is Urgency.BULK
         if claim.lane:
-            await claim.lane.acquire(bulk=claim.bulk)
-            held.callback(claim.lane.release)
-        line = self._bulk_line if claim.bulk else self._small_line
-        was_held = False
-        await line.acquire(bulk=False)
+            await claim.lane.acquire(urgency)
+            held.callback(claim.lane.release, urgency)
+        line, was_held = self._lines[urgency], False
+        await line.acquire(urgency)
         try:
             while not isinstance(result := await self._slot_and_permit(claim), Permit):
                 if not was_held and result > _NAP:
                     logger.info("Holding %s for %.1f s to spare the server", claim.label, result)
                 was_held = True
-                if claim.bulk:
+                if is_bulk:
                     self._rate_limit.is_bulk_waiting = True
                 await anyio.sleep(min(result, _NAP))
         finally:
-            if claim.bulk:
+            if is_bulk:
                 self._rate_limit.is_bulk_waiting = False
-            line.release()
-        held.callback(self._slots.release)
+            line.release(urgency)
+        held.callback(self._slots.release, urgency)
         return result, was_held
 
     async def _slot_and_permit(self, claim: Claim) -> Permit | float:
         """Take both, or take neither and return the seconds to wait."""
-        await self._slots.acquire(bulk=claim.bulk)
+        await self._slots.acquire(claim.urgency)
         result: Permit | float = 0.0
         try:
             if self.is_closed:
@@ -83,8 +83,8 @@ class Gate:
             self._host.check_ban()
             if claim.check:
                 claim.check()
-            result = self._slots.pause_left() or await self._rate_limit.try_start(bulk=claim.bulk)
+            result = self._slots.pause_left() or await self._rate_limit.try_start(claim.urgency)
             return result
         finally:
             if not isinstance(result, Permit):
-                self._slots.release()
+                self._slots.release(claim.urgency)

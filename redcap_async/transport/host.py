@@ -13,6 +13,10 @@ from redcap_async.errors import BannedError
 WINDOW = 60.0
 # Only an administrator lifts a ban, but a long-lived service must find out when one has.
 BAN_MEMORY = 600.0
+# After a quiet spell, so many paced requests may follow the first without a gap.
+_LEEWAY = 2
+# A longer gap would outlast its reason, such as a store that was away for a moment.
+_LONGEST_GAP = 5.0
 
 
 class RateWindow:
@@ -26,6 +30,28 @@ class RateWindow:
         self._lock = threading.Lock()
         self._in_flight = 0
         self._ended: deque[float] = deque()
+        self._paced_until = self._gap = 0.0
+
+    @property
+    def is_paced(self) -> bool:
+        """Whether paced calls are about, and are being held to a gap."""
+        return time.monotonic() < self._paced_until + (_LEEWAY + 1) * self._gap
+
+    def pace_left(self) -> float:
+        """Return the seconds until the next paced request may leave."""
+        return max(0.0, self._paced_until - time.monotonic())
+
+    def set_pace(self, gap: float) -> None:
+        """A paced request has left, and the next should follow after `gap`."""
+        with self._lock:
+            self._gap = gap = min(gap, _LONGEST_GAP)
+            self._paced_until = max(self._paced_until, time.monotonic() - _LEEWAY * gap) + gap
+
+    def seconds_left(self) -> list[float]:
+        """Return how long each request will still count, the least first."""
+        with self._lock:
+            start = time.monotonic() - WINDOW
+            return [end - start for end in self._ended if end > start] + [WINDOW] * self._in_flight
 
     def try_start(self, limit: int | None) -> float:
         """Count a request and return 0, or return the seconds to wait before asking again."""

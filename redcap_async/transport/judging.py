@@ -30,6 +30,8 @@ from redcap_async.transport.verdict import Cause, Verdict
 Sent = Collection[object]
 # A server that asks for a longer wait than this is not tried again.
 _LONGEST_RETRY_AFTER = 900.0
+# Apache's shortest timeout is a second. A gateway whose server is down answers sooner.
+_SHORTEST_TIMEOUT = 0.9
 
 _PAGE = re.compile(
     r"(?:<\?xml[^>]*>\s*)?<(?:!doctype html|!--|html|head|body|meta|title|script|style|link|div"
@@ -45,6 +47,9 @@ _FATAL_TAIL = re.compile(
     r'(?:\{"error":.*\}|ERROR: .*|<\?xml.*</hash>)?'
     r'|(?:\{"error":"|\nERROR: )REDCap ran out of server memory[\w ./\\]*(?:"\})?)\s*\Z',
     re.DOTALL,
+)
+_STOCK_DENIAL = re.compile(
+    r"\W*(?:403\W*)?(?:forbidden|access denied|(?:request )?blocked)\W*", re.I
 )
 _NO_RIGHT = re.compile(
     r"Insufficient user privileges|You (do not have .{0,200}?(?:privileges|permission|rights))"
@@ -125,7 +130,7 @@ def judge_http(
         return _timed_out(f"A gateway stopped waiting for the server ({detail}).")
     if status == 413:
         return _too_big(f"The request is too large for the server ({detail}).", status)
-    if status >= 500 and status != 501:
+    if status >= 500 and status != 501:  # For a 502, see also `in_light_of_its_time`.
         return _server_failed(f"The server failed ({detail}). Try later.", status)
     if is_page(text):
         message = (
@@ -143,6 +148,33 @@ def empty_reply(status: int) -> Verdict:
         "Ask for less at a time."
     )
     return Verdict(TooLargeError(message, status=status), Cause.EMPTY, may_have_acted=True)
+
+
+def in_light_of_its_time(verdict: Verdict, ran_for: float) -> Verdict:
+    """Apache reports its timeout as 502, where nginx says 504. Only the delay shows it."""
+    error = verdict.error
+    is_bad_gateway = verdict.cause is Cause.CRASH and getattr(error, "status", 0) == 502
+    if not is_bad_gateway or ran_for < _SHORTEST_TIMEOUT:
+        return verdict
+    message = f"{error} It took {ran_for:.0f} s to say so: a gateway may have stopped waiting."
+    return replace(verdict, error=reworded(error, message), cause=Cause.TIMEOUT)
+
+
+def as_a_firewalls(verdict: Verdict, status: int, body: bytes) -> Verdict:
+    """Judge a failure again, knowing that the URL and the token have worked."""
+    if status != 403 or not isinstance(verdict.error, BadReplyError | PermissionDeniedError):
+        return verdict
+    text = decode(body)
+    words = _error_text(text)
+    if _NO_RIGHT.search(text) or (words and not _STOCK_DENIAL.fullmatch(words)):
+        return verdict
+    # The page is not quoted, since a firewall's may repeat the value that it objects to.
+    message = (
+        "The request was refused with HTTP 403, and not in REDCap's words. A firewall in front of "
+        "REDCap has probably taken something in it for an attack. Ask its administrator to exempt "
+        "the API."
+    )
+    return Verdict(reworded(verdict.error, message), Cause.BLOCKED, may_have_acted=False)
 
 
 def without_secret(verdict: Verdict, secret: str) -> Verdict:
@@ -233,7 +265,7 @@ def _timed_out(message: str) -> Verdict:
 
 
 def _server_failed(message: str, status: int) -> Verdict:
-    cause = Cause.CRASH if status == 500 else Cause.OUTAGE
+    cause = Cause.CRASH if status in (500, 502) else Cause.OUTAGE
     return Verdict(ServerError(message, status=status), cause, may_have_acted=True)
 
 

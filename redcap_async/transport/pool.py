@@ -8,7 +8,6 @@ from urllib.parse import urlencode
 
 import anyio
 import httpx
-from anyio import to_thread
 
 from redcap_async.errors import (
     BadReplyError,
@@ -22,6 +21,7 @@ from redcap_async.transport.compression import ACCEPTED
 from redcap_async.transport.cookies import only_own_cookies
 from redcap_async.transport.environment import proxy_for, through_proxy, tls_context
 from redcap_async.transport.request import Request
+from redcap_async.transport.tasks import in_thread
 from redcap_async.transport.verdict import AttemptFailedError, Cause, Verdict
 
 Verify = bool | str | os.PathLike[str] | ssl.SSLContext
@@ -112,7 +112,7 @@ class Pool:
             self._client, self._loop, self._making = None, loop, anyio.Lock()
         if self._client is None:
             async with self._making:
-                self._client = self._client or await to_thread.run_sync(self._make_client)
+                self._client = self._client or await in_thread(self._make_client)
         return self._client
 
     def _make_client(self) -> httpx.AsyncClient:

@@ -1,24 +1,16 @@
 """One session's leave to send: the process's window, and any store that it shares with others."""
 
-import secrets
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
-import anyio
-from anyio import to_thread
+from redcap_async.errors import BannedError
+from redcap_async.transport.host import WINDOW, RateWindow
+from redcap_async.transport.rate_stores import Answer
+from redcap_async.transport.request import Urgency
+from redcap_async.transport.shared_window import SharedWindow, new_lease, processes_pacing
 
-from redcap_async.errors import BannedError, warn
-from redcap_async.transport.host import BAN_MEMORY, WINDOW, RateWindow
-from redcap_async.transport.rate_stores import Answer, Store, StoreError
-from redcap_async.transport.tasks import Task, Tasks
-
-# If its process is killed, a request still reaches the server a moment after it left.
-_MARGIN = 0.5
-_SECOND_CHANCE = 30.0
 _BANNED = (
     "The server has banned this IP address, as another process found. Ask the REDCap administrator "
     "to lift the ban. `redcap-async check` shows when that is done, and lets all processes go on."
@@ -27,113 +19,89 @@ _BANNED = (
 
 @dataclass(frozen=True)
 class Permit:
-    """Leave to send one request, with its lease if a store granted it."""
+    """Leave to send one request, with the name of its lease if the window is shared."""
 
     lease: str = ""
-    store: Store | None = None
-    renewal: Task | None = None
+
+
+def even_gap(seconds_left: Sequence[float], limit: int) -> float:
+    """Return the shortest gap between requests at which they will never have to stop.
+
+    `seconds_left` says how long each request still counts, the least first. While the window is
+    at most half full there is no need for a gap.
+    """
+    free = limit - len(seconds_left)
+    if 2 * free >= limit:
+        return 0.0
+    # Once the free places are used, the nth request needs the nth of those to have run out.
+    return max(left / (free + n) for n, left in enumerate(seconds_left, 1) if free + n > 0)
 
 
 class RateLimit:
     """Grants one session's permits, so that no 60 seconds hold more requests than the limit.
 
-    It asks the process's window first, and then the first of its stores that works.
+    It asks the process's window first, and then the shared one. Calls that can merge lose nothing
+    by waiting a moment, so they are paced as the window fills, and never use it up.
     """
 
-    def __init__(
-        self, window: RateWindow, limit: int | None, stores: Sequence[Store], tasks: Tasks
-    ) -> None:
-        self.heeds_stored_ban = True
+    def __init__(self, window: RateWindow, limit: int | None, shared: SharedWindow | None) -> None:
+        self._shared = shared
+        self.is_bulk_waiting = False
         self._window = window
         self._limit = limit
-        self._stores = stores
-        self._tasks = tasks
-        self._down_until: dict[Store, float] = {}
         self._bulk_starts: deque[float] = deque()
-        self.is_bulk_waiting = False
 
-    async def try_start(self, *, bulk: bool) -> Permit | float:
-        """A permit, which must be ended, or the seconds to wait before asking again."""
-        store = self._store()
-        limit = self._share(bulk=bulk, of_whole=not self._stores or store is self._stores[0])
-        if wait := self._window.try_start(limit):
+    async def try_start(self, urgency: Urgency) -> Permit | float:
+        """Return a permit, which must be ended, or the seconds to wait before asking again."""
+        limit = self._share(is_bulk=urgency is Urgency.BULK)
+        is_paced = urgency is Urgency.MERGING and limit is not None
+        if wait := (is_paced and self._window.pace_left()) or self._window.try_start(limit):
             return wait
-        lease, answer = secrets.token_hex(8) if store else "", Answer(WINDOW)
-        try:
-            answer = await self._take(store, lease, limit) if store else Answer()
-        except StoreError as error:
-            assert store
-            self._fall_back(store, error)
-            return 1e-3
-        finally:
-            if answer != Answer():
-                self._window.take_back()
+        permit, answer = Permit(), Answer()
+        if self._shared:
+            permit, answer = Permit(new_lease(is_paced=is_paced)), Answer(WINDOW)
+            try:
+                answer = await self._shared.take(permit.lease, limit, lists=is_paced)
+            finally:
+                if not answer.is_granted:
+                    self._window.take_back()
         if answer.is_banned:
             raise BannedError(_BANNED, status=403)
         if answer.wait:
             return answer.wait
-        if bulk and self._limit:
+        if limit and is_paced:
+            self._set_pace(limit, answer.leases or {})
+        elif limit and urgency is Urgency.BULK:
             self._bulk_starts.append(time.monotonic())
-        if not store:
-            return Permit()
-        self._down_until.pop(store, None)
-        return Permit(lease, store, self._tasks.start(partial(self._renew, store, lease)))
+        return permit
 
     async def end(self, permit: Permit) -> None:
         """The reply has begun, so the request counts for one more window."""
         self._window.end()
-        if permit.store and permit.renewal:
-            await permit.renewal.stop()
-            await _quietly(partial(permit.store.take, permit.lease, WINDOW, None, False))
+        if self._shared:
+            await self._shared.end(permit.lease)
 
-    async def share_ban(self, *, is_banned: bool) -> None:
-        if store := self._store():
-            await _quietly(partial(store.set_ban, BAN_MEMORY * is_banned))
+    def _set_pace(self, limit: int, leases: dict[str, float]) -> None:
+        own = even_gap(self._window.seconds_left(), limit)
+        shared = even_gap(list(leases.values()), limit) * processes_pacing(list(leases))
+        self._window.set_pace(max(own, shared))
 
-    def close(self) -> None:
-        for store in self._stores:
-            store.close()
-
-    def _share(self, *, bulk: bool, of_whole: bool) -> int | None:
+    def _share(self, *, is_bulk: bool) -> int | None:
         """Bulk work leaves a tenth of the window free, and is never left with less than a tenth."""
         if self._limit is None:
             return None
-        limit = self._limit if of_whole else max(1, self._limit // 4)
-        while self._bulk_starts and self._bulk_starts[0] <= time.monotonic() - WINDOW:
-            self._bulk_starts.popleft()
-        is_starved = len(self._bulk_starts) < max(1, limit // 10)
-        if bulk:
-            return limit if is_starved else limit - limit // 10
-        return max(1, limit - 1) if is_starved and self.is_bulk_waiting else limit
-
-    def _store(self) -> Store | None:
-        return next(
-            (s for s in self._stores if self._down_until.get(s, 0) <= time.monotonic()), None
+        limit = (
+            max(1, self._limit // 4) if self._shared and not self._shared.is_whole else self._limit
         )
+        is_owed = self._is_bulk_owed(max(1, limit // 10))
+        if is_bulk:
+            return limit if is_owed else limit - limit // 10
+        return max(1, limit - 1) if is_owed and self.is_bulk_waiting else limit
 
-    async def _take(self, store: Store, lease: str, limit: int | None) -> Answer:
-        seconds = WINDOW + _MARGIN
-        return await to_thread.run_sync(store.take, lease, seconds, limit, self.heeds_stored_ban)
-
-    async def _renew(self, store: Store, lease: str) -> None:
-        """A long upload reaches REDCap only at its end."""
-        while True:
-            with anyio.move_on_after(WINDOW / 3):
-                await anyio.Event().wait()
-            await _quietly(partial(store.take, lease, WINDOW + _MARGIN, None, False))
-
-    def _fall_back(self, store: Store, error: StoreError) -> None:
-        is_news = store not in self._down_until
-        self._down_until[store] = time.monotonic() + _SECOND_CHANCE
-        if is_news:
-            who = "this process keeps to" if store is self._stores[-1] else "this machine shares"
-            warn(
-                f"{store.name} cannot be used ({error}). Until it can, {who} a quarter of "
-                "requests_per_minute. Check rate_limit_store."
-            )
-
-
-async def _quietly(work: Callable[[], object]) -> None:
-    """The next request will notice a store that is down."""
-    with anyio.CancelScope(shield=True), suppress(StoreError):
-        await to_thread.run_sync(work)
+    def _is_bulk_owed(self, tenth: int) -> bool:
+        starts, now = self._bulk_starts, time.monotonic()
+        while starts and starts[0] <= now - WINDOW:
+            starts.popleft()
+        # Taken all at once, its tenth would be what paced calls were counting on.
+        is_early = starts and self._window.is_paced and now < starts[-1] + WINDOW / tenth
+        return len(starts) < tenth and not is_early

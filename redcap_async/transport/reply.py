@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import IO, Any, TypeVar
 
 import httpx
-from anyio import to_thread
 
 from redcap_async.errors import BadReplyError, InputError, LimitError, storage_errors
 from redcap_async.formats.base import Parser
@@ -13,7 +12,7 @@ from redcap_async.formats.json import load_json
 from redcap_async.transport.compression import decompressed
 from redcap_async.transport.judging import empty_reply
 from redcap_async.transport.request import Request
-from redcap_async.transport.tasks import breathe
+from redcap_async.transport.tasks import breathe, in_thread
 from redcap_async.transport.verdict import AttemptFailedError
 
 T = TypeVar("T")
@@ -96,10 +95,10 @@ class Reply:
         while (chunk := await self._next()) is not None:
             blocks.append(chunk)
             if (size := size + len(chunk)) - saved >= _WRITE_BLOCK:
-                await to_thread.run_sync(write, blocks, saved)
+                await in_thread(write, blocks, saved)
                 blocks, saved = [], size
         await self._end()
-        await to_thread.run_sync(write, blocks, saved)
+        await in_thread(write, blocks, saved)
         return size
 
     async def _peek(self, size: int) -> None:

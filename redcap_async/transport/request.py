@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 import httpx
 
@@ -35,3 +36,13 @@ class Request:
     """Whether the caller would rather halve it than see it prove too large again."""
     needs_whole_body: bool = False
     """Whether the server can do nothing with a body that is cut short."""
+
+
+class Urgency(Enum):
+    """How a request stands towards the others that wait."""
+
+    SMALL = auto()
+    """Someone is waiting for it, so it goes ahead of bulk work."""
+    MERGING = auto()
+    """It is small, and can take along the calls that come while it waits."""
+    BULK = auto()

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import anyio
@@ -88,12 +88,10 @@ def backoff(policy: RetryPolicy, failures: int) -> float:
     return ceiling * random.uniform(0.5, 1)
 
 
-def wait_after(
+def with_waits(
     verdict: Verdict, policy: RetryPolicy, *, failures: int, writes: bool, ran_for: float
-) -> float:
-    """Return the longest of the backoff, what the server asked for, and a late write's time."""
-    wait = max(backoff(policy, failures), verdict.wait)
-    if writes and verdict.cause is Cause.TIMEOUT:
-        # The write may still be running, so it is given as long again.
-        wait = max(wait, min(ran_for, policy.max_wait))
-    return wait
+) -> Verdict:
+    """Add the backoff. An unclear write may still be running, so it is given as long again."""
+    may_run_for = min(ran_for, policy.max_wait) if writes and verdict.may_have_acted else 0.0
+    wait = max(backoff(policy, failures), verdict.wait, may_run_for)
+    return replace(verdict, wait=wait, may_run_for=may_run_for)

@@ -5,10 +5,9 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import IO, TypeVar
 
-from anyio import to_thread
-
 from redcap_async.formats.base import Parser
 from redcap_async.transport.reply import SLICE, as_bad_reply
+from redcap_async.transport.tasks import in_thread
 
 T = TypeVar("T")
 
@@ -42,6 +41,6 @@ async def parse_spool(parser: Parser[T], file: IO[bytes]) -> AsyncIterator[list[
     file.seek(0)
     more = True
     while more:
-        items, more = await to_thread.run_sync(step)
+        items, more = await in_thread(step)
         if items:
             yield items

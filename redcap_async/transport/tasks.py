@@ -1,17 +1,35 @@
 """Being a good citizen of the caller's event loop."""
 
 import asyncio
-import contextvars
 import importlib
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING
+from contextvars import Context, copy_context
+from typing import TYPE_CHECKING, TypeVar, TypeVarTuple
 
 import anyio
 import sniffio
 from anyio import to_thread
 from anyio.abc import TaskGroup
+from anyio.lowlevel import RunVar
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+_MOST_THREADS = 40
+_threads: RunVar[anyio.CapacityLimiter] = RunVar("redcap_async threads")
+
+
+async def in_thread(work: Callable[[*Args], T], *args: *Args) -> T:
+    """Run blocking work on a thread of our own.
+
+    The application may have all of anyio's default threads waiting for us, as FastAPI does with
+    its `def` endpoints.
+    """
+    if (limiter := _threads.get(None)) is None:
+        _threads.set(limiter := anyio.CapacityLimiter(_MOST_THREADS))
+    return await to_thread.run_sync(work, *args, limiter=limiter)
 
 
 async def breathe(turns: int = 4) -> None:
@@ -23,7 +41,7 @@ async def breathe(turns: int = 4) -> None:
 async def load(module: str) -> None:
     """In a thread, since importing a large library would hold up the loop."""
     if sys.modules.get(module) is None:
-        await to_thread.run_sync(importlib.import_module, module)
+        await in_thread(importlib.import_module, module)
 
 
 @asynccontextmanager
@@ -41,16 +59,18 @@ async def task_group() -> AsyncIterator[TaskGroup]:
 class Task:
     """Work that runs outside the caller's cancel scopes. It must catch its own errors."""
 
-    def __init__(self, work: Callable[[], Awaitable[None]], running: set["Task"]) -> None:
+    def __init__(
+        self, work: Callable[[], Awaitable[None]], running: set["Task"], context: Context
+    ) -> None:
         self.done = anyio.Event()
         self._scope = anyio.CancelScope()
         self._running = running
         if sniffio.current_async_library() == "trio":
             spawn = importlib.import_module("trio").lowlevel.spawn_system_task
-            spawn(self._run_on_trio, work, context=contextvars.copy_context())
+            spawn(self._run_on_trio, work, context=context)
         else:
             # A callback, because a task that is cancelled before it starts never runs its body.
-            self._native = asyncio.create_task(self._run(work))
+            self._native = asyncio.create_task(self._run(work), context=context)
             self._native.add_done_callback(lambda _: self._ended())
         running.add(self)
 
@@ -82,8 +102,9 @@ class Tasks:
     def __init__(self) -> None:
         self._running: set[Task] = set()
 
-    def start(self, work: Callable[[], Awaitable[None]]) -> Task:
-        return Task(work, self._running)
+    def start(self, work: Callable[[], Awaitable[None]], context: Context | None = None) -> Task:
+        """Work that serves more than the present caller is given an empty `context`."""
+        return Task(work, self._running, copy_context() if context is None else context)
 
     async def wait(self) -> None:
         while self._running:

@@ -7,11 +7,17 @@ quote a record.
 import functools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from inspect import signature
 from typing import Any
+
+import httpx
 
 from redcap_async.transport.verdict import History
 
 _NAME = "redcap_async"
+# The default buckets suit milliseconds. Versions before 1.30 take no advice on them.
+_BUCKETS = "explicit_bucket_boundaries_advisory"
+_SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60]
 
 
 class _Instruments:
@@ -25,8 +31,13 @@ class _Instruments:
         self.requests = meter.create_counter("redcap.requests", "{request}", "Requests sent.")
         self.retries = meter.create_counter("redcap.retries", "{request}", "Requests sent again.")
         self.records = meter.create_counter("redcap.records", "{record}", "Records moved.")
+        takes_advice = _BUCKETS in signature(meter.create_histogram).parameters
+        advice: dict[str, Any] = {_BUCKETS: _SECONDS} if takes_advice else {}
         self.waiting = meter.create_histogram(
-            "redcap.waiting", "s", "Time that a request waited for a slot and the rate limit."
+            "redcap.waiting",
+            "s",
+            "Time that a request waited for a slot and the rate limit.",
+            **advice,
         )
 
 
@@ -76,7 +87,7 @@ class AttemptSpan:
 
 @contextmanager
 def attempt_span(
-    method: str, calls: Sequence[Any], history: History, waited: float
+    method: str, url: httpx.URL, calls: Sequence[Any], history: History, waited: float
 ) -> Iterator[AttemptSpan]:
     """A request that serves several calls is a child of each. With none, of the current one."""
     if not (otel := instruments()):
@@ -84,6 +95,8 @@ def attempt_span(
         return
     about = {"redcap.method": method}
     own: dict[str, Any] = about | {
+        "server.address": url.host,
+        "server.port": url.port or (443 if url.scheme == "https" else 80),
         "redcap.attempt": len(history.causes) + 1,
         "redcap.calls": len(calls) or 1,
     }

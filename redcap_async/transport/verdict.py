@@ -23,7 +23,7 @@ class Cause(Enum):
     RESET = auto()
     """The connection closed with no reply, as it can at a gateway's size limit."""
     CRASH = auto()
-    """A bare 500, which is also how PHP runs out of memory with display_errors off."""
+    """A bare 500 or a prompt 502. PHP may have run out of memory, or the server may be down."""
     GARBLED = auto()
     """The reply was cut, malformed or a web page."""
     OUTAGE = auto()
@@ -32,13 +32,15 @@ class Cause(Enum):
     """The reply was well formed, but left out records or rows."""
     REFUSED = auto()
     """REDCap said no to this request, in words."""
+    BLOCKED = auto()
+    """A firewall said no, perhaps to one value and perhaps to everything."""
     FATAL = auto()
     """No other request would fare better."""
 
     @property
     def may_pass(self) -> bool:
         """Whether the very same request could succeed later."""
-        return self not in (Cause.TOO_BIG, Cause.REFUSED, Cause.FATAL)
+        return self not in (Cause.TOO_BIG, Cause.REFUSED, Cause.BLOCKED, Cause.FATAL)
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Verdict:
     """Whether the server may have carried out the request. If not, it certainly did not."""
     wait: float = 0.0
     """The seconds to leave before the same is sent again."""
+    may_run_for: float = 0.0
+    """The seconds to leave before anything else is written to its records. `wait` is no less."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,14 @@ class History:
     def after(self, verdict: Verdict) -> "History":
         causes = (*self.causes, verdict.cause)
         return History(causes, self.may_have_acted or verdict.may_have_acted)
+
+    def for_a_half(self, size: int) -> "History":
+        """Return what a half of the batch starts with, by how many rows or records it has.
+
+        Crashes may mean that the server is down. So that this costs few requests, a half gets one
+        try until it is down to a single record.
+        """
+        return self if size > 1 and self.causes[-1:] == (Cause.CRASH,) else NO_HISTORY
 
 
 NO_HISTORY = History()

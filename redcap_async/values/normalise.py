@@ -122,6 +122,8 @@ class Normaliser:
     def id_in(self, row: Any) -> str:
         """Of a row that may be anything. Blank if there is none."""
         wanted = "record" if self._options.eav else self.id_field
+        if type(row) is dict and type(own := row.get(wanted)) is str:
+            return own.strip()
         if not wanted and isinstance(row, Mapping) and row:  # no dictionary, and no row read yet
             wanted = "record_id" if "record_id" in row else clean_name(str(next(iter(row))))
         for name, value in row.items() if isinstance(row, Mapping) else ():

@@ -20,7 +20,7 @@ def test_nothing_is_lost_doubled_or_misreported(seed, tmp_path):
     [
         (ImportRequest, "would_double", False, "doubled"),
         (Account, "is_whole", True, "export differs"),
-        (WritePlace, "_in_the_way", None, "changed their order|went twice|left something"),
+        (WritePlace, "_ahead_of", None, "changed their order|went twice|left something"),
         (RowChunk, "fingerprint", 1, "never checked|not sent"),
     ],
 )

@@ -85,7 +85,7 @@ class Network(httpx.AsyncBaseTransport):
 
     async def handle_async_request(self, request):
         await request.aread()
-        self.log.append(seen := _seen(request))
+        self.log.append(seen := seen_in(request))
         self.counts.update([seen.kind, "request"])
         for kind, limit in self._limits.items():
             if self.counts[kind] > limit:
@@ -160,7 +160,7 @@ class _Body(httpx.AsyncByteStream):
             raise httpx.RemoteProtocolError("The connection closed in the middle of the body")
 
 
-def _seen(request):
+def seen_in(request):
     """The email package, which tests.support reads forms with, would double a seed's time."""
     text = request.content.decode()
     if boundary := request.headers["content-type"].partition("boundary=")[2]:

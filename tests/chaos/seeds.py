@@ -10,6 +10,7 @@ from tests.chaos.download_scene import download_scene
 from tests.chaos.export_scene import export_scene
 from tests.chaos.import_scene import import_scene, resend_scene
 from tests.chaos.lookalike_scene import lookalike_scene
+from tests.chaos.order_scene import order_scene
 from tests.chaos.projects_scene import projects_scene
 from tests.chaos.service_scene import service_scene
 
@@ -56,9 +57,10 @@ class Stage:
 def play(seed, folder):
     """Raises AssertionError, with a stable message and with the story in its notes."""
     outcome = Outcome(on_trio=int(seed % 5 == 4))
+    scenes = [_OPENINGS[seed % len(_OPENINGS)], *[order_scene] * (seed % 3 == 0)]
     played = 0
-    while outcome.requests < _FEWEST_REQUESTS:
-        scene = export_scene if played else _OPENINGS[seed % len(_OPENINGS)]
+    while scenes or outcome.requests < _FEWEST_REQUESTS:
+        scene = scenes.pop(0) if scenes else export_scene
         # Dice of its own, so that a scene is the same whatever the client did in the one before.
         dice = random.Random(f"{seed}/{(played := played + 1)}")
         with tempfile.TemporaryDirectory(dir=folder) as own:

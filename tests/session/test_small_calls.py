@@ -265,7 +265,7 @@ async def test_bulk_work_leaves_a_tenth_of_the_window(sandbox, token, filled):
         await asyncio.sleep(0)
     with anyio.fail_after(10):
         for _ in range(limit // 10):
-            assert await redcap.export_records(records=1)
+            assert await redcap.export_version()
     assert (sandbox.traffic.requests, job.cancel()) == (limit, True)
     await together([job])
 
@@ -290,7 +290,7 @@ async def test_an_outage_is_retried_by_all_together(sandbox, token, filled):
 
     async def once(form, send):
         if failures and failures.pop():
-            return httpx.Response(502)
+            raise httpx.ConnectError("Connection refused")
 
     redcap, tap = await warm(sandbox, token, once, concurrency=1)
     failures.append(True)

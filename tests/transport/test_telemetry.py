@@ -34,14 +34,15 @@ def children(spans, name):
 
 
 async def test_a_call_is_a_span_with_a_child_for_each_attempt(sandbox, token, otel):
-    failures = [httpx.Response(502)]
+    failures = [httpx.Response(503)]
 
     async def once(form, send):
         return failures.pop() if failures and is_import(form) else None
 
     await tapped(sandbox, token, once)[0].import_records(people(3))
     first, second = (s for s in children(otel[0], "import_records")[0] if s.name == "record import")
-    assert first.attributes["http.response.status_code"] == 502
+    assert first.attributes["http.response.status_code"] == 503
+    assert first.attributes["server.address"] == sandbox._host
     assert (second.attributes["redcap.attempt"], second.attributes["redcap.retry.cause"]) == (
         2,
         "outage",
@@ -51,6 +52,8 @@ async def test_a_call_is_a_span_with_a_child_for_each_attempt(sandbox, token, ot
     totals = {
         m.name: sum(getattr(p, "value", 0) or p.count for p in m.data.data_points) for m in metrics
     }
+    waiting = next(m for m in metrics if m.name == "redcap.waiting").data.data_points[0]
+    assert (waiting.explicit_bounds[0], waiting.explicit_bounds[-1]) == (0.005, 60)
     requests = sandbox.traffic.requests + 1
     assert totals == {
         "redcap.requests": requests,

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import (
     AsyncGenerator,
     AsyncIterable,
+    Callable,
     Generator,
     Iterable,
     Iterator,
@@ -12,18 +13,16 @@ from collections.abc import (
     Sequence,
     Sized,
 )
-from contextlib import closing, suppress
+from contextlib import aclosing, closing, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
-
-from anyio import to_thread
 
 from redcap_async.arguments import StrPath
 from redcap_async.errors import InputError
 from redcap_async.files.readers.frames import first_rows, frame_reader, tidied
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.record_files import DELIMITED, WORKBOOKS, XML, RecordFile
-from redcap_async.transport.tasks import breathe
+from redcap_async.transport.tasks import breathe, in_thread
 
 
 class PieceSize(NamedTuple):
@@ -53,9 +52,11 @@ class Source:
         if is_view or isinstance(source, list | deque):
             source = list(source)  # type: ignore[arg-type]  # the caller may go on to change it
         self._source: Any = source
-        self._cutter = _Cutter(PieceSize(), copy=False)
+        self._cutter = Cutter(PieceSize(), copy=False)
         self._frame_rows = frame_reader(source)
         self._guide = Guide()
+        self.relay: Callable[[Cutter], AsyncGenerator[Piece, None]] | None = None
+        """If it is set, it reads a stream in place of `pieces`."""
         self.file = None
         if isinstance(source, str | os.PathLike):
             self.file = RecordFile(Path(source), encoding, sheet)
@@ -93,10 +94,9 @@ class Source:
     def original(self) -> Any:
         return self.file or self._source
 
-    @property
-    def stranded(self) -> list[Any]:
-        """After a failure, the rows that were read and are in no piece."""
-        return self._cutter.rows
+    def take_stranded(self) -> list[Any]:
+        """After a failure, return the rows that were read and are in no piece."""
+        return self._cutter.take()[1]
 
     @property
     def is_delimited(self) -> bool:
@@ -115,7 +115,12 @@ class Source:
 
     async def pieces(self, size: PieceSize) -> AsyncGenerator[Piece, None]:
         """Rows and their numbers. The same rows are always cut in the same places."""
-        cutter = self._cutter = _Cutter(size, copy=not self.rereadable)
+        cutter = self._cutter = Cutter(size, copy=not self.rereadable)
+        if self.relay:
+            async with aclosing(self.relay(cutter)) as pieces:
+                async for piece in pieces:
+                    yield piece
+            return
         if isinstance(self._source, AsyncIterable) and not self.rereadable:
             number = 0
             async for row in self._source:
@@ -128,7 +133,7 @@ class Source:
         if self.file or self._frame_rows:
             rows = self.file.rows() if self.file else self._numbered_frame()
             try:
-                while (piece := await to_thread.run_sync(cutter.fill, rows))[0]:
+                while (piece := await in_thread(cutter.fill, rows))[0]:
                     yield piece
             finally:
                 # asyncio's own cancellation does not wait for the thread, which may be mid-row.
@@ -160,7 +165,9 @@ class Source:
             yield from tidied(self._frame_rows(self._source), self._guide)
 
 
-class _Cutter:
+class Cutter:
+    """Gathers numbered rows until they fill a piece."""
+
     def __init__(self, size: PieceSize, *, copy: bool) -> None:
         self.rows: list[Any] = []
         self._numbers: list[int] = []

@@ -7,13 +7,12 @@ from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import IO
 
-from anyio import to_thread
-
 from redcap_async.arguments import StrPath
 from redcap_async.errors import storage_errors
 from redcap_async.files.readers.opening import unreadable
 from redcap_async.transport.body import Upload
 from redcap_async.transport.spooling import spool
+from redcap_async.transport.tasks import in_thread
 
 FileSource = StrPath | bytes | IO[bytes] | IO[str]
 
@@ -22,9 +21,7 @@ FileSource = StrPath | bytes | IO[bytes] | IO[str]
 async def uploading(name: StrPath, source: FileSource | None) -> AsyncIterator[Upload]:
     """Without `source`, `name` is the path to read. A file object is left open."""
     with ExitStack() as stack:
-        yield await to_thread.run_sync(
-            _prepare, Path(name).name, name if source is None else source, stack
-        )
+        yield await in_thread(_prepare, Path(name).name, name if source is None else source, stack)
 
 
 def _prepare(name: str, source: FileSource, stack: ExitStack) -> Upload:

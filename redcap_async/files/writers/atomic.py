@@ -8,9 +8,8 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import IO, TypeVar
 
-from anyio import to_thread
-
 from redcap_async.errors import InputError, storage_errors
+from redcap_async.transport.tasks import in_thread
 
 T = TypeVar("T")
 
@@ -28,7 +27,7 @@ class Draft:
     async def run(self, work: Callable[[], T]) -> T:
         """Blocking work on the file, off the event loop."""
         with storage_errors(self.path):
-            return await to_thread.run_sync(work)
+            return await in_thread(work)
 
     def publish(self, *, replace: bool) -> None:
         self.file.flush()

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from anyio import to_thread
-
 from redcap_async.dictionary.design import Design
 from redcap_async.errors import some, warn
 from redcap_async.exports.id_listing import Place
@@ -21,7 +19,7 @@ from redcap_async.imports.entries import Batch, Entry, rows_of
 from redcap_async.imports.options import ImportOptions
 from redcap_async.reports import Change
 from redcap_async.session.api import SessionApi
-from redcap_async.transport.tasks import breathe
+from redcap_async.transport.tasks import breathe, in_thread
 from redcap_async.values.dates import DateRule, date_precision
 from redcap_async.values.rules import BadValueError, is_number_type, read_clock
 from redcap_async.values.sameness import is_respelling, is_same_number
@@ -119,7 +117,7 @@ class Comparison:
 
     async def pair_up(self, group: Batch) -> list[tuple[Entry, Row, StoredRecord | None]]:
         """Return each entry with its row, and with its stored record if there is one."""
-        rows = await to_thread.run_sync(rows_of, group)
+        rows = await in_thread(rows_of, group)
         stored = await self.fetch((entry.record for entry in group), rows)
         return [(e, row, stored.get(e.key)) for e, row in zip(group, rows, strict=True)]
 

@@ -10,7 +10,10 @@ from redcap_async.session.write_order import WritePlace
 
 
 class OnlyChanged:
-    """A stage that hands on only the cells that differ. A row with none ends here, unchanged."""
+    """A stage that hands on only the cells that differ. A row with none ends here, unchanged.
+
+    It comes after `InOrder`, so no earlier import is about to replace what it compares with.
+    """
 
     def __init__(
         self,
@@ -37,11 +40,8 @@ class OnlyChanged:
         for group in self._groups.finish():
             await self._following.feed(await self._cut_down(group))
         await self._following.flush()
-        self._comparison.warn_of_spellings()
 
     async def _cut_down(self, group: Batch) -> Batch:
-        # Otherwise it would compare with values that an earlier import is about to replace.
-        await self._place.wait_for_others({entry.key for entry in group})
         block, differing, same = JsonBlock(group[0].block.wire), Batch(), Batch()
         for entry, row, stored in await self._comparison.pair_up(group):
             if not stored or entry.new_instance:

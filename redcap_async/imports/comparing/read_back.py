@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from typing import IO
 
 import orjson
-from anyio import to_thread
 
 from redcap_async.errors import RedcapError, reworded, some, storage_errors, warn
 from redcap_async.exports.id_listing import Place
@@ -16,6 +15,7 @@ from redcap_async.imports.entries import Batch, Entry, JsonBlock, Wire, json_of,
 from redcap_async.imports.ledger import Ledger, Witness
 from redcap_async.imports.loop import Stage
 from redcap_async.reports import Change
+from redcap_async.transport.tasks import in_thread
 
 
 class ReadBack(Witness):
@@ -59,7 +59,7 @@ class ReadBack(Witness):
                 for entry, data in zip(batch, json_of(batch), strict=True)
             )
 
-        data = await to_thread.run_sync(lines)
+        data = await in_thread(lines)
         with storage_errors("A temporary copy of what was sent"):
             self._file.write(data)  # This is on the loop, so that two batches never mix.
 
@@ -78,9 +78,9 @@ class ReadBack(Witness):
 
     async def _compare(self) -> None:
         if self._taken:
-            await to_thread.run_sync(self._take_the_numbered)
+            await in_thread(self._take_the_numbered)
         comparison, groups = self._comparison, Groups(None).all_of(self._kept())
-        while group := await to_thread.run_sync(next, groups, None):
+        while group := await in_thread(next, groups, None):
             for entry, row, stored in await comparison.pair_up(group):
                 record = stored or StoredRecord(entry.record)
                 row[entry.block.wire.id_field] = entry.record

@@ -5,10 +5,9 @@ from contextlib import aclosing
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from anyio import to_thread
-
 from redcap_async.files.readers.source import PieceSize, Source
 from redcap_async.imports.entries import Batch, JsonBlock, Wire
+from redcap_async.transport.tasks import in_thread
 from redcap_async.values.chunk import Chunk, RowChunk
 from redcap_async.values.normalise import Normaliser
 
@@ -37,7 +36,7 @@ class Chunks(Protocol):
     def read(self, *, again: bool) -> AsyncGenerator[Held, None]: ...
 
     def stranded_ids(self) -> list[str]:
-        """After a failure, return the ids of rows that were read and are in no chunk."""
+        """After a failure, return the ids of rows that were read and are in no chunk, once."""
 
 
 class Observer:
@@ -94,7 +93,8 @@ class RowChunks:
         await self._observer.saw_the_end()
 
     def stranded_ids(self) -> list[str]:
-        return list(map(self._normaliser.id_in, self._in_hand or self._source.stranded))
+        rows, self._in_hand = [*self._in_hand, *self._source.take_stranded()], []
+        return list(map(self._normaliser.id_in, rows))
 
     async def _as_text(
         self, numbers: list[int], rows: list[Any], *, again: bool, is_first: bool
@@ -105,7 +105,7 @@ class RowChunks:
         known = len(normaliser.rejected)
         if (normaliser.changed_any or is_first) and len(rows) > _FEW_ROWS:
             # Turning Python values into text is slow enough to stall the loop.
-            chunk = await to_thread.run_sync(normaliser.chunk, numbers, rows)
+            chunk = await in_thread(normaliser.chunk, numbers, rows)
         else:
             chunk = normaliser.chunk(numbers, rows)
         if again:

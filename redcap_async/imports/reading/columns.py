@@ -6,8 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from anyio import to_thread
-
 from redcap_async.dictionary.design import Design
 from redcap_async.errors import InputError
 from redcap_async.files.readers.csv_columns import CsvColumns, UntidyError
@@ -20,6 +18,7 @@ from redcap_async.imports.entries import Batch, Wire
 from redcap_async.imports.options import ImportOptions
 from redcap_async.imports.reading.arrow_block import ArrowBlock
 from redcap_async.imports.reading.chunks import Held
+from redcap_async.transport.tasks import in_thread
 from redcap_async.values.cell_text import CellText
 from redcap_async.values.column_chunk import ColumnChunk
 from redcap_async.values.headers import clean_name
@@ -36,7 +35,7 @@ class _HeldColumns:
     chunk: ColumnChunk
 
     async def run(self, work: Callable[[], T]) -> T:
-        return await to_thread.run_sync(work)
+        return await in_thread(work)
 
     def entries(self, start: int, wire: Wire) -> Batch:
         return ArrowBlock(self.chunk, wire).entries(start)
@@ -52,7 +51,7 @@ class ColumnChunks:
     async def read(self, *, again: bool) -> AsyncGenerator[Held, None]:
         chunks = self._chunks()
         try:
-            while chunk := await to_thread.run_sync(next, chunks, None):
+            while chunk := await in_thread(next, chunks, None):
                 yield _HeldColumns(chunk)
         finally:
             with suppress(ValueError):  # A cancelled thread may still be in it.

@@ -4,8 +4,6 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing
 from functools import partial
 
-from anyio import to_thread
-
 from redcap_async.dictionary.design import Design
 from redcap_async.errors import InputError, some, warn
 from redcap_async.extras import has_arrow
@@ -15,7 +13,7 @@ from redcap_async.imports.entries import Batch, Wire
 from redcap_async.imports.options import ImportOptions
 from redcap_async.imports.reading.checks import Checks
 from redcap_async.imports.reading.chunks import Chunks, Held, Observer, RowChunks
-from redcap_async.transport.tasks import load
+from redcap_async.transport.tasks import in_thread, load
 from redcap_async.values.chunk import Chunk
 from redcap_async.values.normalise import Normaliser
 
@@ -121,13 +119,7 @@ class Intake:
 
     def listed_ids(self) -> list[str]:
         """Return the record ids in a list of rows, without checking the rows."""
-        rows, name = self.source.listed or (), self._normaliser.id_field
-        return [
-            own.strip()
-            if type(row) is dict and type(own := row.get(name)) is str
-            else self._normaliser.id_in(row)
-            for row in rows
-        ]
+        return list(map(self._normaliser.id_in, self.source.listed or ()))
 
     def stranded_ids(self) -> list[str]:
         """After a failure, return the ids of rows that were read and are in no chunk."""
@@ -206,14 +198,12 @@ class Intake:
         """Return None unless the source is a tidy table, and Arrow is installed."""
         options, source = self._options, self.source
         needs_rows = options.eav or options.labels or self._observer.needs_raw_rows
-        if needs_rows or not source.is_columnar or not await to_thread.run_sync(has_arrow):
+        if needs_rows or not source.is_columnar or not await in_thread(has_arrow):
             return None
         await load("redcap_async.imports.reading.columns")
         from redcap_async.imports.reading.columns import column_chunks
 
-        return await to_thread.run_sync(
-            column_chunks, source, self._normaliser, self._design, options
-        )
+        return await in_thread(column_chunks, source, self._normaliser, self._design, options)
 
     def _guide(self) -> Guide:
         headers, dictionary = self._normaliser.headers, self._design.dictionary

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import anyio
-from anyio import to_thread
 
 from redcap_async.dictionary.design import Design
 from redcap_async.files.readers.source import Source
@@ -18,6 +17,7 @@ from redcap_async.imports.resuming.checkpoint import Checkpoint
 from redcap_async.imports.resuming.row_hashes import hashes_of
 from redcap_async.imports.resuming.version_1.text import Fields
 from redcap_async.transport.api import Api
+from redcap_async.transport.tasks import in_thread
 from redcap_async.values.chunk import Chunk
 
 
@@ -92,15 +92,15 @@ class RecogniseRows(Observer):
             old.fields = Fields(dictionary.metadata, ticks)
         if source.rereadable:
             id_column = "record" if options.eav else old.fields.id_field or None
-            await to_thread.run_sync(old.verify, source.original, id_column)
+            await in_thread(old.verify, source.original, id_column)
 
     async def saw(self, numbers: Sequence[int], rows: Sequence[Any]) -> None:
         if (old := self._version_1) and not old.located:
-            await to_thread.run_sync(old.feed, zip(numbers, rows, strict=True))
+            await in_thread(old.feed, zip(numbers, rows, strict=True))
 
     async def saw_the_end(self) -> None:
         if (old := self._version_1) and not old.located:
-            await to_thread.run_sync(old.finish)
+            await in_thread(old.finish)
 
     def encoded(self, entries: Batch, chunk: Chunk) -> None:
         forms = zip(entries, json_of(entries), chunk.rows, chunk.originals, strict=True)
@@ -110,4 +110,4 @@ class RecogniseRows(Observer):
 
 async def _write(note: Callable[[], None]) -> None:
     with anyio.CancelScope(shield=True):
-        await to_thread.run_sync(note)
+        await in_thread(note)

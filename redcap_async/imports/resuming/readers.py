@@ -6,12 +6,11 @@ No row is sent until every row that the checkpoint says is saved, or may be, has
 from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing
 
-from anyio import to_thread
-
 from redcap_async.imports.entries import Batch
 from redcap_async.imports.ledger import Findings, Ledger
 from redcap_async.imports.loop import Piece, Reader
 from redcap_async.imports.resuming.checkpoint import Checkpoint, Mark
+from redcap_async.transport.tasks import in_thread
 
 
 class _Resuming:
@@ -43,7 +42,7 @@ class _Resuming:
     async def _carry_over(self) -> None:
         if not self._checkpoint.located:
             raise self._checkpoint.different_source()
-        await to_thread.run_sync(self._checkpoint.carry_over)
+        await in_thread(self._checkpoint.carry_over)
 
 
 class ResumedSurvey(_Resuming):

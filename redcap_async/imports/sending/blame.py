@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from anyio import to_thread
-
 from redcap_async.errors import ApiError, RedcapError
 from redcap_async.imports.entries import Batch, rows_of
 from redcap_async.imports.ledger import Ledger, OnInvalid
@@ -12,6 +10,7 @@ from redcap_async.imports.sending.design_watch import DesignWatch
 from redcap_async.imports.sending.recovery import SAME_REFUSALS
 from redcap_async.imports.sending.request import ImportRequest
 from redcap_async.reports import Rejection
+from redcap_async.transport.tasks import in_thread
 
 
 class NotTheRecordsError(ApiError):
@@ -43,10 +42,8 @@ class Blame:
 
     async def read(self, error: RedcapError, request: ImportRequest) -> Refusal:
         batch, message = request.batch, str(error)
-        rows = await to_thread.run_sync(rows_of, batch)
-        named = await to_thread.run_sync(
-            refusals.rejections_in, message, batch, rows, request.names
-        )
+        rows = await in_thread(rows_of, batch)
+        named = await in_thread(refusals.rejections_in, message, batch, rows, request.names)
         wording = refusals.wording(message, batch)
         is_general = refusals.concerns_every_batch(message, rows)
         if not is_general:
@@ -57,6 +54,11 @@ class Blame:
                     is_general, reason = True, f"During the import, {change}"
             error = _not_the_records(reason, error)
         return Refusal(named, wording, self._streak(wording, batch), is_general, error)
+
+    def of_a_firewall(self, error: RedcapError, batch: Batch, *, is_general: bool) -> Refusal:
+        """A firewall names no record, and always uses the same words."""
+        wording = str(error)
+        return Refusal([], wording, self._streak(wording, batch), is_general, error)
 
     def count(self, refusal: Refusal, batch: Batch) -> None:
         """Note that the batch's rows were rejected over this refusal."""

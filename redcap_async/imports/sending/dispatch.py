@@ -32,9 +32,9 @@ class Dispatcher:
         place: WritePlace,
         *,
         workers: int,
-        rows_are_announced: bool,
+        rows_are_admitted: bool,
     ) -> None:
-        """Unless `rows_are_announced`, the write order hears of each batch as it starts."""
+        """Unless `rows_are_admitted`, each batch waits its turn in the write order as a whole."""
         # Not a task group: the caller's generator is read meanwhile, and may hold one of its own.
         self.tasks = Tasks()
         self._batcher = batcher
@@ -42,7 +42,7 @@ class Dispatcher:
         self._numbering = numbering
         self._ledger = ledger
         self._place = place
-        self._rows_are_announced = rows_are_announced
+        self._rows_are_admitted = rows_are_admitted
         self._flights: dict[anyio.Event, Counter[str]] = {}
         # There is one more than can be in flight, so that a freed slot finds a batch ready.
         self._room = anyio.Semaphore(workers + 1, fast_acquire=True)
@@ -59,13 +59,13 @@ class Dispatcher:
             await self._start(batch)
 
     async def _start(self, batch: Batch) -> None:
+        locks = self._numbering.locks(batch)
         if self._ledger.failure:
+            if self._rows_are_admitted:
+                self._place.finish(locks)
             return
         self._numbering.admit(batch)
-        locks = self._numbering.locks(batch)
         await self._room.acquire()
-        if not self._rows_are_announced:
-            self._place.announce(locks.elements())
         earlier = [done for done, own in self._flights.items() if not own.keys().isdisjoint(locks)]
         done = anyio.Event()
         self._flights[done] = locks
@@ -75,8 +75,13 @@ class Dispatcher:
         try:
             for event in earlier:
                 await event.wait()
-            async with self._place.sending(self._flights[done]):
+            locks = self._flights[done]
+            for key in () if self._rows_are_admitted else locks.elements():
+                await self._place.admit(key)
+            try:
                 await self._sender.send(batch)
+            finally:
+                self._place.finish(locks)
         except (GeneratorExit, anyio.get_cancelled_exc_class()):
             raise
         except BaseException as error:

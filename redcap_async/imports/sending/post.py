@@ -114,8 +114,6 @@ class _Write:
     ledger: Ledger
     place: WritePlace
     made_unknown: list[int] = field(default_factory=list)
-    hold: WritePlace | None = None
-    """Keeps the records in flight, since a caller that is cancelled cannot take its rows back."""
 
     @property
     def keys(self) -> set[str]:
@@ -140,15 +138,13 @@ class _Writes(merging.Carrier[_Write, Receipt]):
         return [Receipt(saved.intersection(item.request.names), {}) for item in items]
 
     def leaving(self, items: list[_Write]) -> None:
-        items[0].hold = items[0].place.hold([key for item in items for key in item.keys])
         for item in items:
+            item.place.hold()  # A caller that is cancelled cannot take its rows back.
             item.made_unknown += item.ledger.leaving_now(item.request.batch)
 
     def ended(self, items: list[_Write]) -> None:
         for item in items:
-            if item.hold:
-                item.hold.close()
-                item.hold = None
+            item.place.close()
 
     def blamed(self, items: list[_Write], verdict: Verdict) -> Collection[int]:
         if verdict.cause is not Cause.REFUSED:

@@ -53,7 +53,9 @@ def next_step(now: Situation) -> Step:
     set_aside = Step.STOP if now.set_aside + 1 >= now.attempts else Step.SET_ASIDE
     if cause is Cause.FATAL or now.concerns_every_batch:
         return Step.STOP
-    if cause is Cause.REFUSED:
+    if cause is Cause.BLOCKED and not now.skipping:
+        return Step.STOP
+    if cause in (Cause.REFUSED, Cause.BLOCKED):
         if now.names_records or not now.skipping:
             return Step.REJECT
         if now.records > 1:

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from anyio import to_thread
-
 from redcap_async.errors import ApiError
 from redcap_async.imports.entries import Batch, Entry, by_block, json_of
 from redcap_async.imports.options import ImportOptions
 from redcap_async.imports.sending import receipts
 from redcap_async.transport.api import Call
 from redcap_async.transport.reply import Reply
+from redcap_async.transport.tasks import in_thread
 
 
 class Receipt(NamedTuple):
@@ -43,7 +42,7 @@ class ImportRequest:
     async def call(self) -> Call:
         if self.batch[0].block.is_encoded:
             return self.json_call()
-        return await to_thread.run_sync(lambda: self._csv_call() or self.json_call())
+        return await in_thread(lambda: self._csv_call() or self.json_call())
 
     def json_call(self) -> Call:
         rows = json_of(self.batch)

@@ -17,10 +17,12 @@ from redcap_async.imports.sending.post import Post
 from redcap_async.imports.sending.recovery import Situation, Step, next_step
 from redcap_async.imports.sending.request import ImportRequest, Receipt
 from redcap_async.transport.api import Api
+from redcap_async.transport.reply import Reply
 from redcap_async.transport.retry import Resend, backoff, resending
 from redcap_async.transport.verdict import NO_HISTORY, Cause, History, Verdict
 
 _MAY_BE_SIZE = (Cause.TOO_BIG, Cause.EMPTY, Cause.TIMEOUT, Cause.RESET, Cause.CRASH)
+_NO = (Cause.REFUSED, Cause.BLOCKED)
 # Below this, a connection that closes once is taken for bad luck and not for a size limit.
 _SMALL = 2**16
 # Halves are never quite equal, so a batch may pass the size limit by this factor.
@@ -34,8 +36,8 @@ class _Pending(NamedTuple):
     history: History = NO_HISTORY
 
 
-# What follows an attempt: the same rows again, or other batches, each with tries of its own.
-_Next = Resend[_Pending] | list[Batch]
+# What follows an attempt: the same rows again, or other batches.
+_Next = Resend[_Pending] | list[_Pending]
 
 
 class Sender:
@@ -65,21 +67,21 @@ class Sender:
         """How many batches were set aside since a row was last saved."""
 
     async def send(self, batch: Batch) -> None:
-        stack = [batch]
+        stack = [_Pending(batch)]
         while stack and not self._ledger.failure:
-            parts: list[Batch] = await resending(self._attempt, _Pending(stack.pop()))
+            parts: list[_Pending] = await resending(self._attempt, stack.pop())
             stack += reversed(parts)
 
     async def _attempt(self, pending: _Pending) -> _Next:
         if not (batch := self._ledger.still_to_send(pending.batch)):
             return []
         if len(parts := self._parts(batch)) > 1:
-            return parts
+            return list(map(_Pending, parts))
         request = await self._numbering.request(batch)
         answer, made_unknown = await self._post(request, pending.history)
         if isinstance(answer, Receipt):
             return await self._take_receipt(request, answer, pending.history)
-        if answer.cause is Cause.FATAL or (answer.cause is Cause.REFUSED and not self._is_skipping):
+        if answer.cause is Cause.FATAL or (answer.cause in _NO and not self._is_skipping):
             self._ledger.stop(answer.error)  # Before any await, as the next batch has the slot.
         if await self._numbering.saved_nothing(request, answer):
             answer = replace(answer, may_have_acted=False)
@@ -115,6 +117,9 @@ class Sender:
         history, refusal = history.after(verdict), None
         if verdict.cause is Cause.REFUSED:
             refusal = await self._blame.read(verdict.error, request)
+        elif verdict.cause is Cause.BLOCKED and self._is_skipping:
+            is_general = len(by_record(batch)) == 1 and await self._blocks_every_import(request)
+            refusal = self._blame.of_a_firewall(verdict.error, batch, is_general=is_general)
         once = list(filter(request.would_double, batch))
         if once and verdict.may_have_acted:
             self._ledger.cannot_be_repeated()
@@ -139,24 +144,33 @@ class Sender:
                 )
                 return Resend(_Pending(batch, history), verdict.wait)
             case Step.SPLIT:
-                return await self._split(batch, verdict)
+                return await self._split(batch, verdict, history)
             case Step.REJECT:
                 return self._reject(batch, verdict, refusal)
             case Step.SET_ASIDE:
                 return await self._put_aside(batch, once or batch, verdict)
             case Step.STOP:
-                raise refusal.error if refusal else verdict.error
+                error = refusal.error if refusal else verdict.error
+                if verdict.may_run_for:  # Its records keep their place until it must be over.
+                    self._ledger.stop(error)
+                    await anyio.sleep(verdict.may_run_for)
+                raise error
 
-    async def _split(self, batch: Batch, verdict: Verdict) -> list[Batch]:
+    async def _blocks_every_import(self, request: ImportRequest) -> bool:
+        """Ask with an import of no rows, which changes nothing."""
+        call = ImportRequest([], request.options).json_call()
+        answer = await self._api.attempt(call, Reply.read, NO_HISTORY)
+        return isinstance(answer, Verdict) and answer.cause is Cause.BLOCKED
+
+    async def _split(self, batch: Batch, verdict: Verdict, history: History) -> list[_Pending]:
         if verdict.cause in _MAY_BE_SIZE and len(by_record(batch)) > 1:
             self._limit.failed(size_of(batch))
-        # A write that timed out may still be running.
-        wait = verdict.wait if verdict.cause is Cause.TIMEOUT else 0.0
+        wait = verdict.wait if verdict.cause is Cause.TIMEOUT else verdict.may_run_for
         self._api.note_resend(f"Splitting {len(batch)} imported rows", verdict, wait)
         await anyio.sleep(wait)
-        return list(halves(batch))
+        return [_Pending(half, history.for_a_half(len(half))) for half in halves(batch)]
 
-    def _reject(self, batch: Batch, verdict: Verdict, refusal: Refusal | None) -> list[Batch]:
+    def _reject(self, batch: Batch, verdict: Verdict, refusal: Refusal | None) -> list[_Pending]:
         """The batch goes again, and then lacks the records that were rejected."""
         if refusal:
             self._blame.count(refusal, batch)
@@ -164,9 +178,9 @@ class Sender:
         self._ledger.reject(named or refusals.of_the_whole(str(verdict.error), batch))
         if not self._is_skipping:
             raise verdict.error
-        return [batch]
+        return [_Pending(batch)]
 
-    async def _put_aside(self, batch: Batch, unknown: Batch, verdict: Verdict) -> list[Batch]:
+    async def _put_aside(self, batch: Batch, unknown: Batch, verdict: Verdict) -> list[_Pending]:
         """The batch goes again, and then lacks the records that were set aside."""
         self._ledger.set_aside(unknown, verdict.error)
         size = size_of(batch)
@@ -178,4 +192,4 @@ class Sender:
         action = f"Setting aside {len(unknown)} imported rows as unknown, and going on"
         self._api.note_resend(action, verdict, wait)
         await anyio.sleep(wait)
-        return [batch]
+        return [_Pending(batch)]

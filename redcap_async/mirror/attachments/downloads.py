@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from anyio import to_thread
-
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.suggestions import suggest
 from redcap_async.errors import InputError, RedcapError, storage_errors, warn
@@ -22,12 +20,13 @@ from redcap_async.reports import Attachment, AttachmentReport
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import read_fields
 from redcap_async.transport.reply import Reply
+from redcap_async.transport.tasks import in_thread
 
 
 async def download_files(api: SessionApi, folder: Path, selection: Selection) -> AttachmentReport:
     meter = Meter(selection.progress)
     api = meter.watch(api)
-    recall, index = api.recall(), await to_thread.run_sync(FileIndex, folder)
+    recall, index = api.recall(), await in_thread(FileIndex, folder)
     dictionary, info = await read_fields(recall), await recall.get("project")
     owner = str(api.channel.url), str(info.get("project_id"))
     if index.owner not in (None, owner):
@@ -41,7 +40,7 @@ async def download_files(api: SessionApi, folder: Path, selection: Selection) ->
             raise InputError(f"The project has no file field {name!r}.{suggest(name, known)}")
     fields = known if selection.fields is None else selection.fields
     found = await list_files(api, dictionary, replace(selection, fields=fields))
-    await to_thread.run_sync(_make_private, folder)
+    await in_thread(_make_private, folder)
     report = AttachmentReport(
         failed=[Attachment(record="", field=f, reason=WITHHELD) for f in found.withheld]
     )
@@ -99,7 +98,7 @@ async def _keep(
     try:
         if old and old.document == document:
             path = index.inside(old.path)
-            if await to_thread.run_sync(size_and_sha256, path) == (old.size, old.sha256):
+            if await in_thread(size_and_sha256, path) == (old.size, old.sha256):
                 report.skipped.append(spot.item(path=path, reason="It is already there."))
                 return
         entry = index.entries[spot.key] = await _download(api, index, spot, document, old)
@@ -114,7 +113,7 @@ async def _download(
     api: SessionApi, index: FileIndex, spot: Spot, document: str, old: Entry | None
 ) -> Entry:
     relative = folder_of(spot)
-    await to_thread.run_sync(_make_private, folder := index.inside(relative))
+    await in_thread(_make_private, folder := index.inside(relative))
     async with drafting(folder / ".download") as draft:
 
         async def read(reply: Reply) -> tuple[Mapping[str, str], int]:

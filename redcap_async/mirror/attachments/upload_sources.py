@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from anyio import to_thread
-
 from redcap_async.errors import InputError
 from redcap_async.files.file_hashes import size_and_sha256
 from redcap_async.files.readers.header_search import Guide
@@ -18,6 +16,7 @@ from redcap_async.mirror.attachments.index import NAME, FileIndex
 from redcap_async.mirror.attachments.listing import Spot
 from redcap_async.mirror.attachments.transfers import GONE
 from redcap_async.reports import AttachmentReport
+from redcap_async.transport.tasks import in_thread
 from redcap_async.values.spelling import to_text
 
 _MISSING = "The download did not get it. Finish the download first, with a token that sees it."
@@ -47,7 +46,7 @@ class Wanted:
 async def wanted_from(source: RecordSource) -> tuple[list[Wanted], AttachmentReport]:
     """The report has what an index names but cannot give."""
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        return await to_thread.run_sync(_from_index, Path(source))
+        return await in_thread(_from_index, Path(source))
     rows = Source(source)
     rows.expect(Guide(("record",), has_footnotes=False))
     base = rows.file.path.parent if rows.file else Path()

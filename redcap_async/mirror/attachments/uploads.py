@@ -4,8 +4,6 @@ import re
 from collections import Counter
 from dataclasses import replace
 
-from anyio import to_thread
-
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary
@@ -23,6 +21,7 @@ from redcap_async.reports import AttachmentReport, ProgressCallback
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import read_design, read_fields
 from redcap_async.transport.api import writing
+from redcap_async.transport.tasks import in_thread
 
 
 class BadUploadsError(AttachmentsIncompleteError, InputError):
@@ -38,7 +37,7 @@ async def upload_files(
     dictionary, design = await read_fields(recall), await read_design(recall, in_full=True)
     wanted = [replace(own, spot=_with_event(own.spot, design)) for own in wanted]
     before = await _holdings(api, dictionary, wanted)
-    await to_thread.run_sync(_check, wanted, design, dictionary, before)
+    await in_thread(_check, wanted, design, dictionary, before)
     sent, waiting = list[Wanted](), list[Wanted]()
     held = {spot.key: document for spot, document in before.documents.items()}
     kinds = {

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import TypeVar
 
 import anyio
-from anyio import to_thread
 
 from redcap_async.arguments import StrPath
 from redcap_async.errors import InputError, StorageError, storage_errors
 from redcap_async.extras import needs_extra
+from redcap_async.transport.address import is_address
+from redcap_async.transport.tasks import in_thread
 
 with needs_extra("sql"):
     import sqlalchemy as sa
@@ -38,7 +39,7 @@ class Database:
         self._is_closed = False
 
     async def run(self, work: Callable[[sa.Connection], T]) -> T:
-        return await to_thread.run_sync(self._guarded, lambda: work(self._connection))
+        return await in_thread(self._guarded, lambda: work(self._connection))
 
     def _guarded(self, work: Callable[[], T]) -> T:
         with self._lock:
@@ -96,18 +97,18 @@ async def transaction(place: StrPath) -> AsyncIterator[Database]:
     """Commits if the block ends well."""
     database = Database(_url_of(place))
     try:
-        await to_thread.run_sync(database._guarded, database._open)
+        await in_thread(database._guarded, database._open)
         yield database
         await database.run(sa.Connection.commit)
     finally:
         with anyio.CancelScope(shield=True):
-            await to_thread.run_sync(database._close)
+            await in_thread(database._close)
 
 
 def _url_of(place: StrPath | sa.URL) -> sa.URL:
     if isinstance(place, os.PathLike) or (isinstance(place, str) and "://" not in place):
         url = sa.URL.create("sqlite", database=os.fspath(place))
-        if "password=" in str(place) or ("@" in str(place) and ":" in str(place)[2:]):
+        if is_address(place) or ("@" in str(place) and ":" in str(place)[2:]):
             url = sa.URL.create("")  # a mistyped URL must not become a file's name
     else:
         try:
