@@ -207,7 +207,8 @@ class Assembly:
         source, options, dictionary = self._source, self._options, self._design.dictionary
         # Without validation, text is sent as it is spelt. A workbook's numbers have no spelling.
         if dictionary and self._names_records and (options.validate or source.is_workbook):
-            kind = SmallIdCheck if is_small(source, options) else ProjectIdCheck
+            is_one_request = is_small(source, options) and not options.compares
+            kind = SmallIdCheck if is_one_request else ProjectIdCheck
             return kind(
                 self._api, dictionary, from_text_file=source.is_delimited, by_look=options.validate
             )

@@ -31,10 +31,19 @@ class Origins:
     """The columns that had a Python number or truth value."""
     fractions: set[str] = field(default_factory=set)
     """Those of them in which one had a decimal mark."""
+    exact: set[tuple[str, str]] = field(default_factory=set)
+    """The column and the text of each Python number that, as text, could mean thousands."""
+    typed: set[str] = field(default_factory=set)
+    """The columns of a frame that can hold nothing but numbers."""
     truths: dict[str, None] = field(default_factory=dict)
     """The columns of free text in which a frame had a truth value."""
     date_orders: dict[str, set[str]] = field(default_factory=dict)
     """The orders in which a table shows date cells that a swap could have made. "" is unknown."""
+    late_days: set[str] = field(default_factory=set)
+    """The columns that had a date cell past the 12th, which no swap could have made."""
+
+    def was_a_number(self, name: str, text: str) -> bool:
+        return name in self.typed or (name, text) in self.exact
 
     def may_be_respelt(self, name: str) -> bool:
         """Whether some program, and not the user, may have chosen how its numbers are spelt."""
@@ -118,12 +127,16 @@ class CellText:
             origins.numbers.add(name)
             if "." in text or "," in text:
                 origins.fractions.add(name)
+                if text[-4:-3] in (".", ","):
+                    origins.exact.add((name, text))
         if not (column and self._is_table):
             return
         if value is True or value is False:
             if not (column.choices or column.validation):
                 origins.truths[name] = None
-        elif isinstance(bare, date) and text and bare.month != bare.day <= 12:
+        elif isinstance(bare, date) and text and bare.day > 12:
+            origins.late_days.add(name)
+        elif isinstance(bare, date) and text and bare.month != bare.day:
             order = value.date_order if isinstance(value, Formatted) else ""
             origins.date_orders.setdefault(name, set()).add(order)
         elif isinstance(bare, time) and column.validation == "time_mm_ss":

@@ -51,6 +51,7 @@ class DateRule(Rule):
         self._is_iso = re.compile(_ISO_DAY + _ISO_CLOCKS[precision], re.ASCII).fullmatch
         self._all_iso = matcher_of_all(_ISO_DAY + _ISO_CLOCKS[precision])
         self._orders = frozenset[str]([] if date_format == "YMD" else [date_format])
+        self._has_early_text = False
         self._bounds = _bound(column.minimum) or "0000", (_bound(column.maximum) or "9999") + "~"
         if date_format == "YMD" and self._bounds == ("0000", "9999~"):
             self.plain = Plain(r"[1-9]\d{3}-\d\d-\d\d" + _ISO_CLOCKS[precision], precision)
@@ -82,9 +83,11 @@ class DateRule(Rule):
         text = self.convert(value.strip())
         return "{:04}-{:02}-{:02}".format(*self._read(text)) + text[10:]
 
-    def ambiguity(self, cell_orders: Collection[str]) -> str | None:
+    def ambiguity(self, cell_orders: Collection[str], *, has_late_cell: bool) -> str | None:
         if len(self._orders) == 1:
-            if set(cell_orders) <= {"YMD", *self._orders}:
+            # Such a spreadsheet converts every day up to the 12th and no other.
+            is_split_so = "YMD" in cell_orders and not (has_late_cell or self._has_early_text)
+            if set(cell_orders) <= {"YMD", *self._orders} and not is_split_so:
                 return None
             return (
                 "This column mixes date cells with dates that stayed text. A spreadsheet that "
@@ -114,6 +117,7 @@ class DateRule(Rule):
         if not (match := _YEAR_LAST.fullmatch(value.strip())):
             return False
         low, high = sorted((int(match[1]), int(match[3])))
+        self._has_early_text |= high <= 12
         if 1 <= low <= 12 < high <= 31 and self._format == "YMD":
             self._orders |= {"DMY" if int(match[1]) > 12 else "MDY"}
         return 1 <= low <= 12 and low < high <= 31

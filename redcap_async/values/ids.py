@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from redcap_async.formats.key_columns import record_key
 from redcap_async.values.numbers import number_in
+from redcap_async.values.sameness import roundings_of
 
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?|summe|gesamt|average", re.IGNORECASE)
 _SPREADSHEET_NUMBER = re.compile(r"\d+[.,]0+|\d(?:[.,]\d+)?[eE]\+\d+")
@@ -30,9 +31,9 @@ class IdProblem(NamedTuple):
 
 
 TWIN = IdProblem(
-    "The project has no such id, but has one that is the same number with other zeros, as 001 is "
-    "for 1. Read the id column as text, and spell the id as the project does. If it really is "
-    "another record, import it from a list or a CSV with validate=False."
+    "The project has no such id, but has one that is the same number but for zeros or rounding, as "
+    "001 is for 1. Read the id column as text, and spell the id as the project does. If it really "
+    "is another record, import it from a list or a CSV with validate=False."
 )
 
 
@@ -51,7 +52,8 @@ class ProjectIds:
 
     @cached_property
     def _numbers(self) -> set[Decimal]:
-        return {number for number in map(number_in, self._keys) if number is not None}
+        numbers = {number for number in map(number_in, self._keys) if number is not None}
+        return numbers.union(*(roundings_of(number) for number in numbers if abs(number) > 1e15))
 
 
 def is_number(record: str) -> bool:

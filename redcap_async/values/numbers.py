@@ -21,10 +21,17 @@ _FRACTION = re.compile(
     r"[-+\u2212]?(?:\d*([.,])\d+(?:[eE][-+]?\d+)?"
     r"|\d{1,3}([,.' \xa0\u202f])\d{3}(?:\2\d{3})*(?!\2)([.,])\d+)"
 )
+_TWO_GROUPS = re.compile(r"([.,])\d{3}\1\d{3}")
 # A spreadsheet writes a large number so, with as many digits as its column has room for.
 _SPREADSHEET_EXPONENT = r"E\+\d\d"
 _OTHER = {".": ",", ",": "."}
 _UNLIMITED = float("-inf"), float("inf")
+
+
+def without_groups(text: str) -> str:
+    """Take out the marks of a number's thousands, if it may have any."""
+    grouped = _GROUPED.fullmatch(text)
+    return text.replace(grouped[1], "") if grouped else text
 
 
 def number_in(text: str) -> Decimal | None:
@@ -71,8 +78,8 @@ class NumberRule(PatternRule):
         if self._accepts(value):
             return value
         text = value.replace("\u2212", "-")
-        if not _TWO_READINGS.fullmatch(text) and (grouped := _GROUPED.fullmatch(text)):
-            text = text.replace(grouped[1], "")
+        if not _TWO_READINGS.fullmatch(text):
+            text = without_groups(text)
         if (number := number_in(text)) is None:
             return super().convert(value)
         if int(number.as_tuple().exponent) > 0:
@@ -94,7 +101,8 @@ class NumberRule(PatternRule):
                 return respelt
         raise BadValueError(
             "This number has an exponent in place of its last digits, which may have been rounded "
-            "away. Write out every digit. In a spreadsheet, format the column as text."
+            "away. Write out every digit. In a spreadsheet, format the column as text. In R, "
+            "set options(scipen = 999)."
         )
 
 
@@ -127,19 +135,26 @@ class DecimalMarks:
     def weigh(self, column: Column, values: Collection[str], *, own_mark_counts: bool) -> None:
         own = column.decimal_mark
         other = _OTHER[own]
-        text = "".join(values)
+        text = " ".join(values)
         # This is the hot path: nearly every chunk can teach nothing new.
-        has_news = other in text and other not in self._foreign
-        if not has_news and not (own_mark_counts and self.lacks(own) and own in text):
-            return
-        for value in values:
-            value = value.strip()
-            if (match := _FRACTION.fullmatch(value)) and not _TWO_READINGS.fullmatch(value):
-                mark = match[1] or match[3]
-                if mark != own:
-                    self._foreign.add(mark)
-                if mark != own or own_mark_counts:
+        if self._may_have_news(text, other) or (
+            own_mark_counts and self.lacks(own) and own in text
+        ):
+            for mark in set(map(_mark_shown_by, values)):
+                if mark == other:
+                    self._foreign.add(other)
+                if mark == other or (mark == own and own_mark_counts):
                     self._shown.add(mark)
+
+    def news_among(self, column: Column, values: Collection[str]) -> set[str]:
+        """Return the values that show the field's other mark, unless that is already known."""
+        other = _OTHER[column.decimal_mark]
+        if not self._may_have_news(" ".join(values), other):
+            return set()
+        return {value for value in values if _mark_shown_by(value) == other}
+
+    def _may_have_news(self, text: str, other: str) -> bool:
+        return other not in self._foreign and (other in text or bool(_TWO_GROUPS.search(text)))
 
     def trusts(self, reading: Reading) -> bool:
         """Whether its mark is a decimal one."""
@@ -151,12 +166,22 @@ class DecimalMarks:
         return _trusted_by(frozenset(self._shown), frozenset(self._foreign))
 
 
+def _mark_shown_by(value: str) -> str:
+    """Return the decimal mark that a value shows its source to have, or "" if it shows none."""
+    value = value.strip()
+    if (match := _FRACTION.fullmatch(value)) and not _TWO_READINGS.fullmatch(value):
+        return match[1] or match[3]
+    groups = _GROUPED.fullmatch(value) and _TWO_GROUPS.search(value)
+    return _OTHER[groups[1]] if groups else ""
+
+
 @cache
 def _trusted_by(shown: frozenset[str], foreign: frozenset[str]) -> frozenset[Reading]:
     def is_decimal(reading: Reading) -> bool:
         other = _OTHER[reading.mark]
-        if other not in shown:
+        if other not in shown:  # Nothing speaks against it, so one thing for it is enough.
             return reading.is_own or reading.mark in shown
+        # Both marks are in use. That is in order only where each keeps to its own fields.
         could_be_an_export = reading.is_own and other not in foreign
         return could_be_an_export and (reading.is_required or reading.mark in shown)
 

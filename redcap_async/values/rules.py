@@ -60,8 +60,8 @@ class Rule:
         """A trimmed, non-blank value in REDCap's spelling. Raises BadValueError."""
         raise NotImplementedError
 
-    def ambiguity(self, cell_orders: Collection[str]) -> str | None:
-        """Say why the values so far leave those in `unsure` open. `Origins` has `cell_orders`."""
+    def ambiguity(self, cell_orders: Collection[str], *, has_late_cell: bool) -> str | None:
+        """Say why the values so far leave those in `unsure` open. `Origins` has the arguments."""
         return None
 
     def any_out_of_range(self, values: set[str]) -> bool:

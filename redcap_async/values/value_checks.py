@@ -44,6 +44,9 @@ class ValueChecks:
     """Owns one source's rules, with the evidence of its date orders and its decimal mark.
 
     What becomes of a value depends on nothing but itself, its field and that evidence.
+
+    A chunk's first reading goes to `check`, and a later one to `respell`. Before `check`, the cells
+    from `with_a_new_mark` and then `troubled` may be excused. After it, ask for `overturned`.
     """
 
     def __init__(
@@ -100,7 +103,10 @@ class ValueChecks:
         """Yield, once each, the cells whose meaning all the evidence so far leaves open."""
         for name, rejection in self._unsure_dates.items():
             rule, cell_orders = self._rules[name], self._origins.date_orders.get(name, ())
-            if name not in self._overturned and rule and (why := rule.ambiguity(cell_orders)):
+            why = rule and rule.ambiguity(
+                cell_orders, has_late_cell=name in self._origins.late_days
+            )
+            if why and name not in self._overturned:
                 self._overturned.add(name)
                 yield replace(rejection, message=why)
         for reading, rejection in self._taken_for_fractions.items():
@@ -116,16 +122,23 @@ class ValueChecks:
             if respelt := self._judge(name, rule, self._values(chunk, name, rule)).respelt:
                 chunk.rewrite(name, respelt)
 
+    def with_a_new_mark(self, chunk: Chunk) -> Iterator[Cell]:
+        """Yield the cells that would be the first to show a mark that their field does not have."""
+        for name in chunk.names:
+            if (rule := self._rule(name)) and (column := self._numbers.get(name)):
+                values = self._marks.news_among(column, self._values(chunk, name, rule))
+                yield from cells_with(chunk, name, values)
+
     def troubled(self, chunk: Chunk) -> Iterator[Cell]:
         """Yield the cells that `check` would reject or respell, and leave the chunk as it is.
 
-        A respelling that `is_respelling` sees through, in a column where it is asked, is left out.
+        A routine respelling is left out, in a column where a comparison will see through it.
         """
         for name, rule, values in self._weighed(chunk):
             # A copy of the rule judges them, so that a value that is excused shows no date order.
             respelt, bad = self._judge(name, rule.fresh(), values)
             if self._origins.may_be_respelt(name):
-                respelt = {old: new for old, new in respelt.items() if not is_respelling(new, old)}
+                respelt = {old: new for old, new in respelt.items() if not _is_routine(old, new)}
             yield from cells_with(chunk, name, respelt | bad)
 
     def _weighed(self, chunk: Chunk) -> list[tuple[str, Rule, set[str]]]:
@@ -179,10 +192,11 @@ class ValueChecks:
     def _two_readings(self, name: str, values: Collection[str]) -> dict[str, Reading]:
         if not (column := self._numbers.get(name)):
             return {}
-        found = two_readings(column, values)
-        if name in self._origins.fractions:  # A Python number has only one reading.
-            return {value: reading for value, reading in found.items() if not reading.is_own}
-        return found
+        return {
+            value: reading
+            for value, reading in two_readings(column, values).items()
+            if not (reading.is_own and self._origins.was_a_number(name, value))
+        }
 
     def _rule(self, name: str) -> Rule | None:
         if name not in self._rules:
@@ -209,3 +223,8 @@ class ValueChecks:
 
     def _rejection(self, chunk: Chunk, cell: Cell, message: str) -> Rejection:
         return rejection_of(chunk, cell, self._dictionary.id_field, message)
+
+
+def _is_routine(old: str, new: str) -> bool:
+    """Whether it is like 70.0 for 70, of which a file that pandas wrote can be full."""
+    return bool(re.fullmatch(r"-?\d+[.,]\d+", old)) and is_respelling(new, old)

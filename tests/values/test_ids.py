@@ -60,7 +60,7 @@ async def test_small_writes_list_only_for_spare_zeros_and_share_that_listing(stu
     for record in ("001", "002", "001"):
         await study.redcap.import_records([{"record_id": record}])
     assert listings(study.tap) == 1
-    with pytest.raises(ra.ImportIncompleteError, match="other zeros"):
+    with pytest.raises(ra.ImportIncompleteError, match="but for zeros"):
         await study.redcap.import_records([{"record_id": "007"}])
 
 
@@ -85,3 +85,13 @@ async def test_a_token_that_cannot_list_is_told_so(sandbox, token):
     redcap, _ = tapped(sandbox, token, refuse)
     with pytest.warns(ra.RedcapWarning, match="cannot list the records"):
         await redcap.import_records([people(1)[0] | {"study_id": "001"}])
+
+
+@pytest.mark.parametrize(
+    ("stored", "given"), [("001", 1), ("12345678901234567", 12345678901234568)]
+)
+async def test_a_small_list_that_is_compared_has_its_ids_judged(study, stored, given):
+    await study.holding(stored)
+    rows = [{"record_id": given, "note": "x"}]
+    report = await study.redcap.import_records(rows, only_changed=True, on_invalid="skip")
+    assert [rejection.record for rejection in report.rejected] == [str(given)]

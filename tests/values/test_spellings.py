@@ -152,7 +152,7 @@ async def test_a_frames_truth_value_in_free_text_gets_a_warning(study):
 @pytest.mark.parametrize("date_format", ["YMD", "DMY"])
 @pytest.mark.parametrize(
     ("code", "is_refused"),
-    [("mm/dd/yyyy", True), (14, True), ("dd.mm.yyyy", False), ("yyyy-mm-dd", False)],
+    [("mm/dd/yyyy", True), (14, True), ("dd.mm.yyyy", False), ("yyyy-mm-dd", True)],
 )
 async def test_date_cells_beside_text_in_the_other_order(
     study, tmp_path, date_format, code, is_refused
@@ -165,3 +165,24 @@ async def test_date_cells_beside_text_in_the_other_order(
     assert not await study.redcap.validate_records(
         frame.to_dict("records"), date_format=date_format
     )
+
+
+@pytest.mark.parametrize("others", [["36,6", 2.5], ["1.250.000"], ["2.5", "1.250.000"]])
+async def test_any_text_that_shows_the_other_mark_counts(study, others):
+    rows = [{"record_id": str(n), "dose": dose} for n, dose in enumerate(["1.250", *others])]
+    found = await study.redcap.validate_records(rows)
+    assert [rejection.value for rejection in found] == ["1.250"]
+
+
+@pytest.mark.parametrize(
+    ("more", "is_refused"), [([], True), ([date(2024, 3, 13)], False), (["05/04/2024"], False)]
+)
+async def test_half_converted_dates_are_seen_when_the_year_is_shown_first(
+    study, tmp_path, more, is_refused
+):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx", {"default_date_format": "yyyy-mm-dd"}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["record_id", *"abc"[: 2 + len(more)]])
+        sheet.write_column(0, 1, ["born", date(2024, 3, 4), "25/04/2024", *more])
+    found = await study.redcap.validate_records(tmp_path / "a.xlsx", date_format="DMY")
+    assert bool(found) == is_refused

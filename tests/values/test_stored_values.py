@@ -216,3 +216,28 @@ async def test_resuming_needs_the_saved_rows_to_read_the_same(
         with pytest.raises(ra.InputError, match="would now be sent differently"):
             await study.redcap.import_records(path, checkpoint=checkpoint, **second)
     assert len(study.tap.imports) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "respelt"),
+    [
+        *(("note", "1,000", "1000"), ("note", "1,234.50", "1234.5"), ("note", "F", "FALSE")),
+        *(("note", "123456789012", "1.23457E+11"), ("note", "10:30", "10:30:00 AM")),
+        *(("note", "12345678901234567890", "12345678901234567168"), ("note", "None", "")),
+        *(("dose", "1,5", "1.5"), ("age", "12.0", "12")),
+    ],
+)
+async def test_what_a_program_may_have_respelt_is_kept_with_a_warning(study, name, old, respelt):
+    await study.holding("1", **{name: old})
+    path = study.file(f"record_id,{name},arm\n1,{respelt},2\n")
+    with pytest.warns(ra.RedcapWarning, match=f"cells in {name} differ"):
+        await study.redcap.import_records(path, only_changed=True, overwrite=True)
+    assert study.tap.imports == [[{"record_id": "1", "arm": "2"}]]
+
+
+@pytest.mark.parametrize(("stored", "is_taken"), [("1,5", True), ("1.5", False)])
+async def test_a_stored_misfit_does_not_show_the_files_decimal_mark(study, stored, is_taken):
+    await study.holding("1", dose=stored)
+    path = study.file('record_id,dose\n1,"1,5"\n2,1.125\n')
+    preview = await study.redcap.preview_import(path)
+    assert [rejection.value for rejection in preview.rejected] == ["1.125"] * (not is_taken)

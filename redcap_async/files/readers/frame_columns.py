@@ -136,6 +136,7 @@ class ColumnText:
             self._cells.origins.numbers.add(name)
             if kind == pa.float64():
                 self._cells.origins.fractions.add(name)
+                self._cells.origins.typed.add(name)
             # No exponent, which Arrow writes from 1e10, and no nan or inf.
             return None if any(map(bytes_of(text).__contains__, b"en")) else text
         is_moment = pa.types.is_timestamp(kind) and not kind.tz

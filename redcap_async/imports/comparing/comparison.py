@@ -21,6 +21,7 @@ from redcap_async.reports import Change
 from redcap_async.session.api import SessionApi
 from redcap_async.transport.tasks import breathe, in_thread
 from redcap_async.values.dates import DateRule, date_precision
+from redcap_async.values.numbers import NumberRule
 from redcap_async.values.rules import BadValueError, is_number_type, read_clock
 from redcap_async.values.sameness import is_respelling, is_same_number
 
@@ -178,10 +179,12 @@ class Comparison:
         column = self._dictionary.columns.get(name)
         if not (column and self._may_be_respelt(name) and is_respelling(given, stored)):
             return False
-        is_amount = is_number_type(column.validation) or (
-            column.choices and given not in column.choices
+        # Where what is stored does not fit, the user may have meant to correct it.
+        is_amount = is_number_type(column.validation) and not any(
+            NumberRule(column).unusual({stored})
         )
-        if not (is_amount and is_same_number(given, stored)):
+        is_code = column.choices and given not in column.choices
+        if not ((is_amount or is_code) and is_same_number(given, stored)):
             self._kept_as_stored[name] = None
         return True
 

@@ -18,7 +18,10 @@ class Excuses:
         self._comparison = comparison
         self._id = id_field
 
-    async def among(self, chunk: Chunk, cells: Sequence[Cell]) -> list[Cell]:
+    async def among(
+        self, chunk: Chunk, cells: Sequence[Cell], *, exactly: bool = False
+    ) -> list[Cell]:
+        """With `exactly`, a stored value that a program has respelt does not count."""
         by_record: dict[str, list[Cell]] = {}
         for cell in cells:
             if record := chunk.cell(cell.row, self._id):
@@ -33,6 +36,8 @@ class Excuses:
                     for cell in by_record[record]:
                         keys = {key: chunk.cell(cell.row, key) for key in ROW_KEYS}
                         before = own.rows.get(self._comparison.place_of(keys), {}).get(cell.name)
+                        if exactly and cell.text != before:
+                            continue
                         if before and self._comparison.is_unedited(cell.name, cell.text, before):
                             excused.append(cell)
                     await self._comparison.pace()

@@ -125,16 +125,24 @@ class Checks:
             for r in normaliser.rejected
             if r.row in indexes and r.field != normaliser.id_field
         }
-        troubled = await held.run(partial(validator.troubled, chunk)) if validator else []
-        columns: dict[str, list[int]] = {}
+        troubled: list[Cell] = []
+        if validator:
+            # A misfit that is stored says nothing of how this source writes its numbers.
+            marked = await held.run(lambda: list(validator.values.with_a_new_mark(chunk)))
+            self._leave_out(chunk, await excuses.among(chunk, marked, exactly=True))
+            troubled = await held.run(partial(validator.troubled, chunk))
         excused = await excuses.among(chunk, [*unread, *troubled])
+        self._leave_out(chunk, excused)
+        if pardoned := {unread[cell] for cell in excused if cell in unread}:
+            normaliser.rejected = [r for r in normaliser.rejected if r not in pardoned]
+
+    def _leave_out(self, chunk: Chunk, excused: list[Cell]) -> None:
+        columns: dict[str, list[int]] = {}
         for cell in excused:
             self._excused.setdefault(chunk.numbers[cell.row], []).append(cell.name)
             columns.setdefault(cell.name, []).append(cell.row)
         for name, rows in columns.items():
             chunk.leave_out(name, rows)
-        if pardoned := {unread[cell] for cell in excused if cell in unread}:
-            normaliser.rejected = [r for r in normaliser.rejected if r not in pardoned]
 
     def _with_its_cure(self, rejection: Rejection) -> Rejection:
         """Clearing each such cell by hand would be the wrong advice."""
