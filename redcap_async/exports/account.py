@@ -112,7 +112,7 @@ class Account:
             for record, rows in listing.items()
             if record in gone or not (record in self._listing or record in self._confirmed)
         }
-        gone -= new.keys()
+        gone.difference_update(new)
         self.changes.added += len(new)
         self._confirmed |= new
         self._delivered -= len(new)

@@ -220,7 +220,13 @@ class Assembly:
     def _changes(self) -> Comparison:
         """It finds what the user has changed, and so looks past what a program has respelt."""
         origins = self._normaliser.cells.origins
-        return Comparison(self._api, self._design, self._options, origins.may_be_respelt)
+        return Comparison(
+            self._api,
+            self._design,
+            self._options,
+            origins.may_be_respelt,
+            is_stream=not self._source.rereadable,
+        )
 
 
 class _Discard:

@@ -87,7 +87,7 @@ class _Regroup:
     most: int
     verdict: Verdict | None
     trial: _Trial | None = None
-    """If there is one, those that go alone are its scouts, and the others wait for it."""
+    """If there is one, all but its scouts wait for it."""
 
 
 @dataclass(eq=False, repr=False)
@@ -105,6 +105,7 @@ class _Ticket(Generic[Item, Result]):
     done: anyio.Event = field(default_factory=anyio.Event)
     trip: "_Trip[Item, Result] | None" = None
     outcome: Result | Verdict | Exception | _Regroup = field(init=False)
+    scout_of: _Trial | None = None
     is_withdrawn: bool = False
 
 
@@ -149,17 +150,16 @@ class Lines:
         history: History,
     ) -> Result | Verdict:
         """Stand in for `Api.attempt`. Items of the same `kind` may travel together."""
-        scout_of: _Trial | None = None
+        tickets: list[_Ticket[Item, Result]] = []
 
         async def travel(grouping: _Grouping) -> Result | Verdict | Resend[_Grouping]:
-            nonlocal scout_of
             ticket: _Ticket[Item, Result] = _Ticket(item, share, history, grouping.most)
+            tickets.append(ticket)
             await self._line_for(api, kind, carrier).wait(ticket)
             outcome = ticket.outcome
             if isinstance(outcome, _Regroup):
-                if outcome.most == 1:
-                    scout_of = outcome.trial
-                elif outcome.trial and outcome.verdict and await outcome.trial.all_failed():
+                trial = None if ticket.scout_of else outcome.trial
+                if trial and outcome.verdict and await trial.all_failed():
                     return _own_copy(outcome.verdict)
                 return _again(grouping, outcome)
             if isinstance(outcome, Exception):
@@ -173,8 +173,10 @@ class Lines:
             result = await resending(travel, _Grouping())
             return result
         finally:
-            if scout_of:
-                scout_of.report(has_failed=isinstance(result, Verdict) and result.cause.may_pass)
+            has_failed = isinstance(result, Verdict) and result.cause.may_pass
+            for ticket in tickets:  # A scout reports even if it is cancelled.
+                if ticket.scout_of:
+                    ticket.scout_of.report(has_failed=has_failed)
 
     def _line_for(
         self, api: Api, kind: Hashable, carrier: Carrier[Item, Result]
@@ -337,9 +339,12 @@ class _Line(Generic[Item, Result]):
         alone = self._carrier.blamed(trip.items, verdict) if verdict else ()
         others = tickets[0].most if alone else len(tickets) // 2
         is_first_trip = tickets[0].most == MOST_RECORDS
-        if verdict and verdict.cause.may_pass and is_first_trip and len(tickets) > _SCOUTS:
+        live = [index for index, ticket in enumerate(tickets) if not ticket.is_withdrawn]
+        if verdict and verdict.cause.may_pass and is_first_trip and len(live) > _SCOUTS:
             # They are spread out, because neighbours are more likely to share a fault.
-            alone = [(2 * n + 1) * len(tickets) // (2 * _SCOUTS) for n in range(_SCOUTS)]
+            alone = [live[(2 * n + 1) * len(live) // (2 * _SCOUTS)] for n in range(_SCOUTS)]
             trial = _Trial()
+            for index in alone:
+                tickets[index].scout_of = trial
         for index, ticket in enumerate(tickets):
             ticket.outcome = _Regroup(1 if index in alone else others, verdict, trial)

@@ -26,6 +26,7 @@ class _Claim:
     rows: int = 0
     admitted: int = 0
     is_hurried: bool = False
+    """Whether its import has been hurried since the last of these rows joined."""
 
 
 class WriteOrder:
@@ -87,6 +88,7 @@ class WritePlace:
                 queue.append(_Claim(now, self))
                 self._keys.append(key)
             queue[-1].rows += 1
+            queue[-1].is_hurried = False
 
     def join_list(self, keys: Iterable[str]) -> None:
         """Put a list's rows where they stood at its call, in place of any that it had."""
@@ -112,11 +114,9 @@ class WritePlace:
         ahead = self._ahead_of(key, self._next_claim(key))
         return ahead is not None and ahead.time > self._since
 
-    async def admit(self, key: str) -> None:
-        """Wait for the turn of the record's next row."""
-        while not self.admit_now(key):
-            ahead = self._ahead_of(key, self._next_claim(key))
-            assert ahead
+    async def wait(self, key: str) -> None:
+        """Wait for a change in whatever holds up the record's next row. Another may follow it."""
+        if ahead := self._ahead_of(key, self._next_claim(key)):
             other = ahead.place
             if other.hurry and not ahead.is_hurried:
                 ahead.is_hurried = True

@@ -11,9 +11,9 @@ from redcap_async.errors import InputError
 _SERVER_ADDRESS = re.compile(
     r"://"
     r"|password="
-    r"|^(?:[\w.-]{2,}|\[[\da-f:]+\]):\d{1,5}(?:$|[/,?])"  # host:6379
+    r"|^(?:[\w.:-]{2,}|[\w.-]+@[\w.-]+|\[[\da-f:]+\]):\d{1,5}(?:$|[/,?])"  # host:6379
     r"|^(?![a-z]:[/\\])[^/\\@]*:[^@]*@"  # user:password@host
-    r"|^[^/\\]*\b(?:host|hostaddr|dbname|service|server)\s*=",  # libpq's host=db dbname=study
+    r"|^[^/\\]*\b(?:host|hostaddr|port|user|dbname|service|server)\s*=",  # libpq's host=db dbname=study
     re.IGNORECASE,
 )
 
@@ -73,4 +73,4 @@ def is_loopback(host: str) -> bool:
 
 def is_address(place: str | os.PathLike[str]) -> bool:
     """Whether a place that may be a file or a server names a server, with or without a scheme."""
-    return bool(_SERVER_ADDRESS.search(os.fspath(place)))
+    return bool(_SERVER_ADDRESS.search(os.fspath(place).strip()))

@@ -28,7 +28,7 @@ def even_gap(seconds_left: Sequence[float], limit: int) -> float:
     """Return the shortest gap between requests at which they will never have to stop.
 
     `seconds_left` says how long each request still counts, the least first. While the window is
-    at most half full there is no need for a gap.
+    at most half full there is no need for a gap. `RateWindow.set_pace` caps it.
     """
     free = limit - len(seconds_left)
     if 2 * free >= limit:

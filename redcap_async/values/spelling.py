@@ -28,7 +28,7 @@ def to_text(value: object, column: Column | None = None, date_format: DateFormat
     if isinstance(value, bool):
         return str(int(value))
     if isinstance(value, int) and not validation.startswith("number_"):
-        return str(int(value))
+        return str(Decimal(value))  # str(value) refuses more than about 4,000 digits.
     if isinstance(value, (int, float, Decimal)):
         text = _number(value, validation)
         # A database gives 40 as 40.000, which as text could be forty thousand.

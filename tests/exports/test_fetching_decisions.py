@@ -89,14 +89,7 @@ async def test_labelled_eav_rows_need_not_come_from_every_event(redcap, sandbox,
     assert sum(form.get("type") == "eav" for form in tap.forms) == 1
 
 
-STAYS_GONE = pytest.mark.xfail(
-    reason="a record that comes back still counts as gone, so the next round fetches it again",
-    raises=AssertionError,
-    strict=True,
-)
-
-
-@pytest.mark.parametrize("last_id", ["z", pytest.param("3", marks=STAYS_GONE)])
+@pytest.mark.parametrize("last_id", ["z", "3"])
 async def test_each_record_comes_once_when_renaming_goes_on_for_several_rounds(
     redcap, sandbox, token, everything, last_id
 ):

@@ -118,3 +118,25 @@ async def test_redcaps_own_403_is_not_put_down_to_a_firewall(sandbox, token):
     words = '{"error":"You do not have API Import/Update privileges."}'
     with pytest.raises(ra.RedcapError, match="Ask the project's owner"):
         await tapped(sandbox, token, firewall("", words))[0].import_records(people(1))
+
+
+@on_both_loops
+@pytest.mark.parametrize("cancelled", range(8))
+async def test_a_cancelled_caller_leaves_nobody_waiting_for_its_trial(sandbox, token, cancelled):
+    scopes, failed = [anyio.CancelScope() for _ in range(8)], []
+
+    async def dead(form, send):
+        if is_import(form):
+            scopes[cancelled].cancel()
+            await anyio.sleep(0.002)
+            return httpx.Response(502)
+
+    async def write(scope, row):
+        with scope:
+            failed.extend(await each_alone(redcap, [row]))
+
+    redcap, _ = tapped(sandbox, token, dead, concurrency=1)
+    async with redcap, anyio.create_task_group() as group:
+        for scope, row in zip(scopes, people(8), strict=True):
+            group.start_soon(write, scope, row)
+    assert len(failed) == 7

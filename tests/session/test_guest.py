@@ -88,7 +88,17 @@ async def test_a_modules_big_integers_stay_exact(sandbox, token, number):
 
 
 @pytest.mark.parametrize(
-    "place", ["cache:6379", "10.0.0.1:6379/0", "[::1]:6379", "host=db dbname=study", "me:pw@db"]
+    "place",
+    [
+        "cache:6379",
+        "10.0.0.1:6379/0",
+        "[::1]:6379",
+        "host=db dbname=study",
+        "me:pw@db",
+        " db:6379",
+        "me@db:5432",
+        "port=5432 user=me",
+    ],
 )
 async def test_a_servers_address_never_becomes_a_file(
     sandbox, token, redcap, place, tmp_path, monkeypatch
@@ -99,3 +109,8 @@ async def test_a_servers_address_never_becomes_a_file(
     with pytest.raises(ra.InputError, match="postgresql://"):
         await redcap.sync_records(place)
     assert not list(tmp_path.iterdir())
+
+
+async def test_an_absurd_integer_is_sent_whole(sandbox, token, redcap):
+    await redcap.import_records([people(1)[0] | {"name": 10**5000}])
+    assert sandbox.records(token)[0]["name"] == "1" + "0" * 5000

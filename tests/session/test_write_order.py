@@ -1,10 +1,13 @@
 """Writes to a record land in the order in which their rows were read."""
 
+from types import SimpleNamespace
+
 import anyio
 import httpx
 import pytest
 
 import redcap_async as ra
+from redcap_async.imports.sending.in_order import InOrder
 from redcap_async.session.write_order import WriteOrder, WritePlace
 from tests.support import BASELINE, is_import, on_both_loops, tapped
 
@@ -121,3 +124,66 @@ def test_a_list_stands_where_it_was_passed():
     assert [stream.admit_now("1"), listed.admit_now("1")] == [False, False]
     listed.close()
     assert stream.admit_now("1")
+
+
+@on_both_loops
+async def test_a_stream_is_hurried_again_for_a_further_row_of_a_record(sandbox, token):
+    may_answer = anyio.Event()
+
+    async def slow(form, send):
+        if is_import(form):
+            await may_answer.wait()
+
+    async def rows():
+        yield row(1, "first")
+        with anyio.move_on_after(0.1):
+            await redcap.import_records([row(1, "given up")])
+        yield row(1, "second")
+        may_answer.set()
+        await redcap.import_records([row(1, "last")])
+
+    async with tapped(sandbox, token, slow)[0] as redcap:
+        await redcap.import_records(rows())
+    assert names(sandbox, token) == {"1": "last"}
+
+
+@on_both_loops
+async def test_only_changed_sends_a_value_again_after_another_write(sandbox, token):
+    async def rows():
+        yield row(1, "mine")
+        await redcap.import_records([row(1, "theirs")])
+        yield row(1, "mine")
+
+    async with sandbox.connect(token) as redcap:
+        await redcap.import_records([row(1, "first")])
+        await redcap.import_records(rows(), only_changed=True)
+    assert names(sandbox, token) == {"1": "mine"}
+
+
+@on_both_loops
+async def test_rows_are_flushed_when_a_later_import_comes_to_stand_ahead():
+    order, flushed = WriteOrder(), anyio.Event()
+    oldest = WritePlace(order, "a")
+    oldest.join(["2"])
+    stream = WritePlace(order, "a")
+    stream.join(["1"])
+    listed = WritePlace(order, "a", is_list=True)
+    stream.join(["2"])
+
+    class Following:
+        async def feed(self, entries):
+            pass
+
+        async def flush(self):
+            flushed.set()
+
+    ledger = SimpleNamespace(still_to_send=list)
+    entries = [SimpleNamespace(key=key) for key in "12"]
+    async with anyio.create_task_group() as group:
+        group.start_soon(InOrder(Following(), ledger, stream).feed, entries)
+        await anyio.wait_all_tasks_blocked()
+        assert not flushed.is_set()
+        listed.join_list(["1", "2"])
+        oldest.close()
+        await flushed.wait()
+        listed.close()

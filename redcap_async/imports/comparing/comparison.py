@@ -77,14 +77,20 @@ class Comparison:
         design: Design,
         options: ImportOptions,
         may_be_respelt: Callable[[str], bool] = lambda name: False,
+        *,
+        is_stream: bool = False,
     ) -> None:
-        """In a column that `may_be_respelt`, a cell such as 7 is no change from a stored 007."""
+        """In a column that `may_be_respelt`, a cell such as 7 is no change from a stored 007.
+
+        If it `is_stream`, another import may write a cell between two of its rows.
+        """
         if not design.dictionary:
             raise CannotCompareError("This token lacks the API Export right")
         self.unreadable: dict[str, None] = {}
         self.uncompared: set[str] = set()
         """The keys of records with a cell in one of those columns."""
         self._api = api
+        self._is_stream = is_stream
         self._rows_compared = 0
         self._may_be_respelt = may_be_respelt
         self._kept_as_stored: dict[str, None] = {}
@@ -157,7 +163,9 @@ class Comparison:
                 continue
             # A row that was sent earlier may or may not be in what was fetched since.
             earlier, after = changes.get(cell), self.as_stored(name, value, before)
-            if after != (earlier.new if earlier else before):
+            if after != (earlier.new if earlier else before) or (
+                self._is_stream and after != before
+            ):
                 differing[name] = value
                 self._note(
                     cell, self._change(number, row, name, earlier.old if earlier else before, after)

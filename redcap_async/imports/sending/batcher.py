@@ -44,7 +44,8 @@ class Batcher:
         self._run_cells += entry.cells
 
     def finish(self) -> Iterator[Batch]:
-        yield from self._end_run()
+        if self._run:
+            yield from self._end_run()
         if self._batch:
             yield self._take()
 

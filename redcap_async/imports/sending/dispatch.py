@@ -77,7 +77,8 @@ class Dispatcher:
                 await event.wait()
             locks = self._flights[done]
             for key in () if self._rows_are_admitted else locks.elements():
-                await self._place.admit(key)
+                while not self._place.admit_now(key):
+                    await self._place.wait(key)
             try:
                 await self._sender.send(batch)
             finally:

@@ -24,12 +24,12 @@ class InOrder:
         if len(sound) < len(entries):
             place.skip((_keys(entries) - _keys(sound)).elements())
         for entry in sound:
-            if not place.admit_now(entry.key):
+            while not place.admit_now(entry.key):
                 if place.must_flush(entry.key):
                     await self._following.feed(admitted)
                     await self._following.flush()
                     admitted = Batch()
-                await place.admit(entry.key)
+                await place.wait(entry.key)
             admitted.append(entry)
         await self._following.feed(admitted)
 
