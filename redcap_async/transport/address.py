@@ -13,7 +13,7 @@ _SERVER_ADDRESS = re.compile(
     r"|password="
     r"|^(?:[\w.:-]{2,}|[\w.-]+@[\w.-]+|\[[\da-f:]+\]):\d{1,5}(?:$|[/,?])"  # host:6379
     r"|^(?![a-z]:[/\\])[^/\\@]*:[^@]*@"  # user:password@host
-    r"|^[^/\\]*\b(?:host|hostaddr|port|user|dbname|service|server)\s*=",  # libpq's host=db dbname=study
+    r"|^[^/\\]*\b(?:host|hostaddr|port|user|dbname|service|server)\s*=",  # libpq's own form
     re.IGNORECASE,
 )
 
