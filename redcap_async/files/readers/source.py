@@ -45,6 +45,13 @@ Piece = tuple[list[int], list[Any]]
 
 
 class Source:
+    """Owns what the caller passed as records, and gives it as numbered rows.
+
+    A list, a file or a frame is `rereadable`. Anything else is a stream, which is read once. The
+    other properties choose the rules: a table's values may have been respelt by some program, a
+    delimited file's ids by a spreadsheet, and a workbook's numbers have no spelling at all.
+    """
+
     def __init__(
         self, source: RecordSource, *, encoding: str | None = None, sheet: str | int | None = None
     ) -> None:
