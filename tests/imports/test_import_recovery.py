@@ -47,6 +47,9 @@ SKIP = {"skipping": True}
         ("SHORT", UNCLEAR, "RESEND"),
         ("SHORT", UNSAFE, "SET_ASIDE"),
         ("SHORT SHORT SHORT", UNCLEAR, "SET_ASIDE"),
+        ("BLOCKED", {}, "STOP"),
+        ("BLOCKED", SKIP, "SPLIT"),
+        ("BLOCKED", SKIP | ONE, "REJECT"),
         ("REFUSED", {}, "REJECT"),
         ("REFUSED", SKIP, "SPLIT"),
         ("REFUSED", SKIP | {"names_records": True}, "REJECT"),
@@ -68,6 +71,6 @@ def test_every_step_makes_progress_and_none_can_double_a_row():
         step = next_step(Situation(causes=causes, attempts=3, skipping=True, **facts))
         assert step is not Step.RESEND or len(causes) < 3
         assert step is not Step.SPLIT or rows > 1
-        if acted and causes[-1] is not Cause.REFUSED:
+        if acted and causes[-1] not in (Cause.REFUSED, Cause.BLOCKED):  # A refusal never acts.
             assert step is not Step.REJECT
             assert not doubles or step in (Step.SET_ASIDE, Step.STOP)
