@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 from redcap_async.formats.base import Row
@@ -78,7 +79,7 @@ class RowChunk:
     @cached_property
     def names(self) -> Sequence[str]:
         if not self.uniform:
-            return list(dict.fromkeys(name for row in self.rows for name in row))
+            return list(dict.fromkeys(chain.from_iterable(self.rows)))
         columns = zip(*map(dict.values, self.rows), strict=True)
         self._columns = dict(zip(self.rows[0], columns, strict=True))
         return list(self._columns)

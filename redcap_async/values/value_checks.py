@@ -116,6 +116,8 @@ class ValueChecks:
 
     def respell(self, chunk: Chunk) -> None:
         """Respell a chunk that `check` has seen in an earlier reading."""
+        if not self._respelt:  # Finding a chunk's names can mean a pass over all its cells.
+            return
         for name in self._respelt.intersection(chunk.names):
             rule = self._rules[name]
             assert rule
