@@ -21,6 +21,7 @@ _FRACTION = re.compile(
     r"[-+\u2212]?(?:\d*([.,])\d+(?:[eE][-+]?\d+)?"
     r"|\d{1,3}([,.' \xa0\u202f])\d{3}(?:\2\d{3})*(?!\2)([.,])\d+)"
 )
+_THREE_PLACES = re.compile(r"[.,]\d{3}")
 _TWO_GROUPS = re.compile(r"([.,])\d{3}\1\d{3}")
 # A spreadsheet writes a large number so, with as many digits as its column has room for.
 _SPREADSHEET_EXPONENT = r"E\+\d\d"
@@ -193,8 +194,10 @@ def own_reading(column: Column) -> Reading:
     return _reading(column, column.decimal_mark)
 
 
-def two_readings(column: Column, values: Iterable[str]) -> dict[str, Reading]:
+def two_readings(column: Column, values: Collection[str]) -> dict[str, Reading]:
     """Return those of the values whose mark could be decimal, or could group thousands."""
+    if not _THREE_PLACES.search(" ".join(values)):  # One search spares a match for each value.
+        return {}
     matches = ((value, _TWO_READINGS.fullmatch(value.strip())) for value in values)
     return {value: _reading(column, match[1]) for value, match in matches if match}
 
