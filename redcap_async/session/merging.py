@@ -311,7 +311,8 @@ class _Line(Generic[Item, Result]):
     def _deliver(
         self, trip: _Trip[Item, Result], outcome: list[Result] | Verdict | Exception
     ) -> None:
-        tickets = trip.tickets
+        if not (tickets := trip.tickets):  # Every caller left before its turn came.
+            return
         if isinstance(outcome, list):
             for ticket, result in zip(tickets, outcome, strict=True):
                 ticket.outcome = result

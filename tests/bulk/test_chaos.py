@@ -6,8 +6,9 @@ from redcap_async.session.write_order import WritePlace
 from redcap_async.values.chunk import RowChunk
 from tests import chaos
 
-# In the last, a record is renamed just before a small read.
-SEEDS = [*range(60), 2184]
+# In 1469, all callers of a merged request leave while it waits. In 2184, a record is renamed just
+# before a small read.
+SEEDS = [*range(60), 1469, 2184]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
