@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import pytest
 
+from tests.processes import python
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -74,10 +75,14 @@ def run(*command, typed=""):
         started(command, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr) as process,
     ):
         process.communicate(typed, timeout=120)
+    return _checked(process.returncode, out.read_text(), err.read_text())
+
+
+def _checked(code, out, err):
     # The console goes on after an error, and ends with 0.
-    assert not re.search(r"Traceback|Error:|RedcapWarning", err.read_text()), err.read_text()
-    assert process.returncode == 0, out.read_text() + err.read_text()
-    return out.read_text()
+    assert not re.search(r"Traceback|Error:|RedcapWarning", err), err
+    assert code == 0, out + err
+    return out
 
 
 def paste(pasted):
@@ -87,7 +92,8 @@ def paste(pasted):
     if "def test_" in code:
         Path("test_version.py").write_text(code)
         return run("pytest")
-    return re.sub(r"(?m)^(>>> |\.\.\. )+", "", run("python", "-m", "asyncio", typed=code))
+    printed = _checked(*python("-m", "asyncio", typed=code))
+    return re.sub(r"(?m)^(>>> |\.\.\. )+", "", printed)
 
 
 @pytest.mark.parametrize("pasted", list(cases()))

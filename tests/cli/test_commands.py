@@ -17,6 +17,7 @@ from redcap_async.cli.flag_names import in_flags
 from redcap_async.cli.sandbox import settings
 from redcap_async.testing import Faults
 from redcap_async.testing.redcap.site import Site
+from tests.processes import command, heed_ctrl_c
 from tests.support import BASELINE, ROOT, TOKEN, read_csv
 
 COMMAND = str(Path(sys.executable).with_name("redcap-async"))
@@ -29,24 +30,32 @@ def token(redcap_sandbox):
 
 
 @pytest.fixture
-def start(redcap_url, token, tmp_path):
-    def start(*arguments, **env):
-        env = os.environ | {"REDCAP_URL": redcap_url, "REDCAP_TOKEN": token, "COLUMNS": "200"} | env
+def variables(redcap_url, token):
+    return {"REDCAP_URL": redcap_url, "REDCAP_TOKEN": token, "COLUMNS": "200"}
+
+
+@pytest.fixture
+def start(variables, tmp_path):
+    """The installed program, for tests that send it Ctrl-C."""
+    if os.name == "nt":
+        pytest.skip("Ctrl-C cannot be sent to one process there")
+
+    def start(*arguments):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
-        return subprocess.Popen([COMMAND, *arguments], env=env, cwd=tmp_path, **pipes)
+        settings = {"env": os.environ | variables, "cwd": tmp_path, "preexec_fn": heed_ctrl_c}
+        return subprocess.Popen([COMMAND, *arguments], **settings, **pipes)
 
     return start
 
 
 @pytest.fixture
-def run(start, token):
+def run(variables, token, tmp_path):
     def run(code, *arguments, **env):
-        process = start(*arguments, **env)
-        out, err = process.communicate()
-        assert process.returncode == code, out + err
+        ended = command(*arguments, cwd=tmp_path, env=variables | env)
+        assert ended.code == code, ended.out + ended.err
         for unwanted in ("Traceback", "\x1b", token, TOKEN):
-            assert unwanted not in out + err
-        return out, err
+            assert unwanted not in ended.out + ended.err
+        return ended.out, ended.err
 
     return run
 
