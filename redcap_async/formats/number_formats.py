@@ -94,18 +94,25 @@ def _moment(serial: float, is_duration: bool, from_1904: bool) -> object:
 
 def _as_shown(moment: object, section: list[str]) -> object:
     """Add what the format says: of a date, its order, and of a time, its text."""
-    tokens = [token.lower() for token in section]
     if isinstance(moment, date):
-        # A month's name, and a day above 12, leave no doubt of the order.
+        # A day above 12 leaves no doubt of the order.
         if moment.day > 12 or moment.day == moment.month:
             return moment
-        parts = "".join(dict.fromkeys(token for token in tokens if token in ("d", "m", "y")))
-        order = {"dm": "DMY", "md": "MDY", "ym": "YMD"}.get(parts[:2], "")
-        order = "YMD" if "mmm" in "".join(tokens) else order
+        order = _order_of(tuple(section))
         return Formatted(moment, None, date_order=order) if order else moment
+    tokens = [token.lower() for token in section]
     if isinstance(moment, time | timedelta) and (shown := _clock(moment, tokens)):
         return Formatted(moment, shown)
     return moment
+
+
+@lru_cache(maxsize=1024)
+def _order_of(section: tuple[str, ...]) -> str:
+    tokens = [token.lower() for token in section]
+    if "mmm" in "".join(tokens):  # A month's name leaves no doubt either.
+        return "YMD"
+    parts = "".join(dict.fromkeys(token for token in tokens if token in ("d", "m", "y")))
+    return {"dm": "DMY", "md": "MDY", "ym": "YMD"}.get(parts[:2], "")
 
 
 def _clock(moment: time | timedelta, tokens: list[str]) -> str | None:

@@ -65,6 +65,8 @@ class CellText:
         self._missing = dictionary.missing_codes if dictionary else frozenset()
         self._options = options
         self._is_table = origins.is_table
+        self._is_plain = not (self._missing or options.na_values)
+        """Whether no number can be a code."""
         # Where they are checked, dates get their order last, so that text's own can be told apart.
         self._date_format = "YMD" if dictionary and options.validate else options.date_format
 
@@ -74,6 +76,10 @@ class CellText:
         if isinstance(value, str):
             is_na = options.na_values and self.is_na(value) and not isinstance(value, QuotedNa)
             return "" if is_na else str.__str__(value)
+        if self._is_plain and column and _is_ordinary(value):  # Most cells of a workbook are.
+            text = to_text(value, column, self._date_format)
+            self._note_origin(value, value, name, text)
+            return text
         if isinstance(value, BareNa):
             return self._bare_na(name, column)
         if isinstance(value, Unreadable | Covered):
@@ -123,13 +129,13 @@ class CellText:
     def _note_origin(self, value: object, bare: object, name: str, text: str) -> None:
         """A TypeError says that the text cannot be trusted."""
         origins, column = self.origins, self._columns.get(name)
-        if isinstance(bare, Real | Decimal):
+        if _is_number(bare):
             origins.numbers.add(name)
             if "." in text or "," in text:
                 origins.fractions.add(name)
                 if text[-4:-3] in (".", ","):
                     origins.exact.add((name, text))
-        if not (column and self._is_table):
+        if not (column and self._is_table) or type(bare) in (int, float):
             return
         if value is True or value is False:
             if not (column.choices or column.validation):
@@ -183,6 +189,17 @@ class CellText:
             raise TypeError(cell.why)
         self.left_out[f"{name} in row {number}"] = None
         return None
+
+
+def _is_number(value: object) -> bool:
+    """Asking for the type first spares most values the slow test against an abstract class."""
+    kind = type(value)
+    return kind in (int, float) or (kind is not date and isinstance(value, Real | Decimal))
+
+
+def _is_ordinary(value: object) -> bool:
+    """Whether it is a date, or a number that cannot have lost digits."""
+    return type(value) in (int, date) or (type(value) is float and abs(value) < 1e15)
 
 
 def _as_label(value: object, column: Column) -> str | None:

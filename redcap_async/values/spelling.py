@@ -19,8 +19,13 @@ _NULL_TYPES = ("NAType", "NaTType")  # pandas, which is not imported
 def to_text(value: object, column: Column | None = None, date_format: DateFormat = "YMD") -> str:
     """Raises TypeError for what has no such text. Nothing is rounded to fit the field."""
     validation = column.validation if column else ""
-    if type(value) is float:  # the usual case, ahead of the slower tests
+    # The usual cases go ahead of the slower tests.
+    if type(value) is float:
         return _number(value, validation)
+    if type(value) is int and abs(value) < 10**18 and not validation.startswith("number_"):
+        return str(value)
+    if type(value) is date and validation.startswith("date_"):
+        return format_date(value, date_format)
     if isinstance(value, str):
         return str.__str__(value)  # the text itself, also of an enum member
     if value is None or type(value).__name__ in _NULL_TYPES:

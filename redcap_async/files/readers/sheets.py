@@ -37,11 +37,13 @@ class Cells:
     _rows: dict[int, _Row] = field(default_factory=dict)
 
     def put(self, number: int, column: int, value: Any) -> None:
-        if number not in self._rows:
-            self._rows[number] = _Row(array("I"), [])
-        columns, values = self._rows[number]
-        columns.append(column)
-        values.append(value)
+        self.put_many(number, [column], [value])
+
+    def put_many(self, number: int, columns: list[int], values: list[Any]) -> None:
+        if columns:
+            row = self._rows.setdefault(number, _Row(array("I"), []))
+            row.columns.extend(columns)
+            row.values.extend(values)
 
     def has_row(self, number: int) -> bool:
         return number in self._rows

@@ -4,10 +4,11 @@ openpyxl's own parser keeps every empty row, and is several times slower.
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import IO, Any
+from xml.etree.ElementTree import Element, TreeBuilder, XMLParser
 from xml.parsers import expat
 
 from redcap_async.errors import InputError
@@ -21,8 +22,9 @@ with needs_extra("tables"):
     from openpyxl.utils.datetime import from_ISO8601
     from openpyxl.xml.constants import SHEET_MAIN_NS
 
-_CELL, _VALUE, _TEXT, _FORMULA, _GUIDE, _ROW, _COLUMN, _MERGE, _STRING = (
-    f"{SHEET_MAIN_NS} {tag}" for tag in ("c", "v", "t", "f", "rPh", "row", "col", "mergeCell", "si")
+_CELL, _VALUE, _TEXT, _FORMULA, _RUN, _INLINE, _ROW, _COLUMN, _MERGE, _STRING = (
+    f"{{{SHEET_MAIN_NS}}}{tag}"
+    for tag in ("c", "v", "t", "f", "r", "is", "row", "col", "mergeCell", "si")
 )
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _TRUE = ("1", "true")
@@ -46,107 +48,52 @@ class Book:
     """Whether a script wrote it. Some put 0 where the result of a formula should be."""
 
 
-class _TextReader:
-    """Gathers the text of a cell or a shared string, without the guides that Japanese text has."""
-
-    def __init__(self) -> None:
-        self._parser = expat.ParserCreate(namespace_separator=" ")
-        self._parser.buffer_text = True
-        self._parser.StartDoctypeDeclHandler = _refuse_doctype
-        self._parser.StartElementHandler = self._start
-        self._parser.EndElementHandler = self._end
-        self._texts: list[str] = []
-        self._in_guide = False
-
-    def read(self, source: IO[bytes], has_enough: Callable[[], bool] = lambda: False) -> None:
-        while block := source.read(_BLOCK):
-            self._parser.Parse(block)
-            if has_enough():
-                return
-        self._parser.Parse(b"", True)
-
-    def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        if tag == _GUIDE:
-            self._in_guide = True
-        elif tag in (_VALUE, _TEXT) and not self._in_guide:
-            self._parser.CharacterDataHandler = self._texts.append
-
-    def _end(self, tag: str) -> None:
-        self._parser.CharacterDataHandler = None
-        if tag == _GUIDE:
-            self._in_guide = False
-
-    def _take_text(self) -> str:
-        text = "".join(self._texts)
-        self._texts.clear()
-        return text
-
-
-class _StringsReader(_TextReader):
-    """Reads the shared strings. openpyxl drops "x005F_" from any text, and leaves _x000D_ in it."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.strings: list[str] = []
-
-    def _end(self, tag: str) -> None:
-        super()._end(tag)
-        if tag == _STRING:
-            self.strings.append(_unescaped(self._take_text()))
-
-
-class _SheetReader(_TextReader):
+class _SheetReader:
     """Reads one sheet into `cells`. A row or a cell with no address follows the one before."""
 
     def __init__(self, book: Book) -> None:
-        super().__init__()
         self.cells = Cells()
         self._book = book
         self._row = 0
-        self._column = -1
-        self._row_is_hidden = False
-        self._cell: dict[str, str] = {}
-        self._has_formula = False
         self._arrays: list[Range] = []
         """The areas of array formulas, of which only the first cell has the formula."""
         # Most cells repeat an earlier one, so this also lets them share one object.
         self._value_of = lru_cache(maxsize=2**16)(self._new_value)
 
-    def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        if tag == _CELL:
-            self._cell, self._has_formula = attributes, False
-            address = attributes.get("r")
-            self._column = _column_of(address.rstrip("0123456789")) if address else self._column + 1
-        elif tag == _VALUE:
-            self._parser.CharacterDataHandler = self._texts.append
-        elif tag == _ROW:
-            self._row, self._column = int(float(attributes.get("r", self._row + 1))), -1
-            self._row_is_hidden = _is_hidden(attributes, "ht")
+    def read(self, element: Element) -> None:
+        attributes = element.attrib
+        if element.tag == _ROW:
+            self._row = int(float(attributes.get("r", self._row + 1)))
             self._arrays = [area for area in self._arrays if area.bottom >= self._row]
-        elif tag == _FORMULA:
-            self._has_formula = True
-            if attributes.get("t") == "array" and attributes.get("ref"):
-                self._arrays.append(_range(attributes["ref"]))
-        elif tag == _MERGE:
+            self._read_cells(element)
+            if _is_hidden(attributes, "ht") and self.cells.has_row(self._row):
+                self.cells.hidden_rows.add(self._row)
+        elif element.tag == _MERGE:
             self.cells.merges.append(_range(attributes["ref"]))
-        elif tag == _COLUMN and _is_hidden(attributes, "width"):
+        elif element.tag == _COLUMN and _is_hidden(attributes, "width"):
             last = min(int(attributes["max"]), _COLUMNS)
             self.cells.hidden_columns.update(range(int(attributes["min"]) - 1, last))
-        else:
-            super()._start(tag, attributes)
 
-    def _end(self, tag: str) -> None:
-        if tag == _CELL:
-            kind, text = self._cell.get("t", "n"), self._take_text()
-            if (self._has_formula or self._arrays) and self._lacks_result(kind, text):
-                self.cells.put(self._row, self._column, _NO_RESULT)
-            elif (value := self._value_of(kind, self._cell.get("s", "0"), text)) != "":
-                self.cells.put(self._row, self._column, value)
-        elif tag == _ROW:
-            if self._row_is_hidden and self.cells.has_row(self._row):
-                self.cells.hidden_rows.add(self._row)
-        else:
-            super()._end(tag)
+    def _read_cells(self, row: Element) -> None:
+        column, columns, values = -1, [], []
+        for cell in row.findall(_CELL):
+            address = cell.get("r")
+            column = _column_of(address.rstrip("0123456789")) if address else column + 1
+            kind, text = cell.get("t", "n"), cell.findtext(_VALUE) or _inline_text(cell)
+            formula = cell.find(_FORMULA)
+            if formula is not None and formula.get("t") == "array" and formula.get("ref"):
+                self._arrays.append(_range(formula.attrib["ref"]))
+            is_computed = formula is not None or (self._arrays and self._is_in_array(column))
+            if is_computed and self._lacks_result(kind, text):
+                value = _NO_RESULT
+            elif (value := self._value_of(kind, cell.get("s", "0"), text)) == "":
+                continue
+            columns.append(column)
+            values.append(value)
+        self.cells.put_many(self._row, columns, values)
+
+    def _is_in_array(self, column: int) -> bool:
+        return any(a.top <= self._row and a.left <= column <= a.right for a in self._arrays)
 
     def _new_value(self, kind: str, style: str, text: str) -> Any:
         code = self._book.formats.get(style, "General")
@@ -164,25 +111,65 @@ class _SheetReader(_TextReader):
         return text_cell(self._book.strings[int(text)] if kind == "s" else _unescaped(text), code)
 
     def _lacks_result(self, kind: str, text: str) -> bool:
-        areas = (area for area in self._arrays if area.top <= self._row)
-        if not self._has_formula and not any(a.left <= self._column <= a.right for a in areas):
-            return False
         if not text:  # A formula that gave empty text says so.
             return self._book.is_uncalculated or kind != "str"
         return self._book.is_uncalculated and kind == "n" and float(text) == 0
 
 
 def shared_strings(source: IO[bytes]) -> list[str]:
-    reader = _StringsReader()
-    reader.read(source)
-    return reader.strings
+    """openpyxl drops "x005F_" from any text, and leaves _x000D_ in it."""
+    items = _elements(source, depth=1)
+    return [_unescaped(_text_in(item)) for item in items if item.tag == _STRING]
 
 
 def sheet_cells(source: IO[bytes], book: Book, most_rows: int | None) -> Cells:
-    """With `most_rows`, it stops soon after it has that many."""
+    """With `most_rows`, it stops once it has more than that many."""
     reader = _SheetReader(book)
-    reader.read(source, lambda: most_rows is not None and reader.cells.height > most_rows)
+    for element in _elements(source, depth=2):
+        reader.read(element)
+        if most_rows is not None and reader.cells.height > most_rows:
+            break
     return reader.cells
+
+
+def _elements(source: IO[bytes], *, depth: int) -> Iterator[Element]:
+    """Yield each element that is so far below the root once it is whole, and then let it go."""
+    builder = TreeBuilder()
+    top, parser = builder.start("document", {}), XMLParser(target=builder)
+    # The fast parser has no way to refuse a document type, so another reads the start first.
+    guard = expat.ParserCreate()
+    guard.StartDoctypeDeclHandler = _refuse_doctype
+    while block := source.read(_BLOCK):
+        if not len(top):
+            guard.Parse(block)
+        parser.feed(block)
+        yield from _take_whole(top, depth, is_open=True)
+    parser.close()
+    yield from _take_whole(top, depth, is_open=False)
+
+
+def _take_whole(parent: Element, depth: int, *, is_open: bool) -> Iterator[Element]:
+    """While a parent is open, its last child may be too."""
+    children = list(parent)
+    last = children.pop() if is_open and children else None
+    del parent[: len(children)]
+    for child in children:
+        yield from _take_whole(child, depth - 1, is_open=False) if depth else (child,)
+    if last is not None and depth:
+        yield from _take_whole(last, depth - 1, is_open=True)
+
+
+def _inline_text(cell: Element) -> str:
+    return "" if (inline := cell.find(_INLINE)) is None else _text_in(inline)
+
+
+def _text_in(item: Element) -> str:
+    """Return it with all its runs, and without the guides that Japanese text has."""
+    return "".join(
+        part.findtext(_TEXT, "") if part.tag == _RUN else part.text or ""
+        for part in item
+        if part.tag in (_TEXT, _RUN)
+    )
 
 
 def _refuse_doctype(*declaration: object) -> None:
