@@ -15,12 +15,15 @@ class Progress:
         total: How many there are in all, if that is known.
         retries: Requests that were sent again.
         project: The project's name, under `export_projects`.
+        waiting: While the rate limit holds the call back, about how many seconds it still will.
+            Otherwise 0.
     """
 
     done: int
     total: int | None
     retries: int = 0
     project: str | None = None
+    waiting: float = 0.0
 
 
 ProgressCallback = Callable[[Progress], object]

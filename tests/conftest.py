@@ -1,6 +1,7 @@
 import anyio
 import pytest
 
+from redcap_async.exports import batched
 from redcap_async.session import design_memory
 from redcap_async.testing import Sandbox
 from redcap_async.transport import api, channel, host, rate_limit, shared_window, slots
@@ -18,6 +19,12 @@ def own_cache_folder(monkeypatch, tmp_path_factory):
     """The command keeps its rate window there."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
     monkeypatch.delenv("REDCAP_RATE_LIMIT_STORE", raising=False)
+
+
+@pytest.fixture(autouse=True)
+def small_tables_as_csv(monkeypatch):
+    """The tests' projects are small, and would otherwise never try the way that big ones go."""
+    monkeypatch.setattr(batched, "_FEWEST_CELLS_AS_CSV", 0)
 
 
 @pytest.fixture

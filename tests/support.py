@@ -85,6 +85,8 @@ def form_of(request):
 
 
 def array(form, name):
+    if name == "records" and name in form:
+        return form[name].split(",")
     return [value for key, value in form.items() if key.startswith(f"{name}[")]
 
 
@@ -102,9 +104,10 @@ def sent_rows(form):
 
 
 def is_batch(form):
-    """An export of named records that is not just the id list."""
+    """An export of records that is not just the id list."""
     only_ids = len(array(form, "fields")) == 1 and not array(form, "forms")
-    return form.get("content") == "record" and "records[0]" in form and not only_ids
+    is_export = form.get("content") == "record" and not {"data", "action"} & form.keys()
+    return is_export and not only_ids
 
 
 class Tap(httpx.AsyncBaseTransport):

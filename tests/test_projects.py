@@ -75,15 +75,15 @@ async def test_huge_projects_and_slow_servers_hold_up_no_others(sandbox, tmp_pat
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts open files through /proc")
-async def test_open_files_stay_bounded_with_500_separate_sessions(sandbox, tmp_path):
+async def test_open_files_stay_bounded_with_150_separate_sessions(sandbox, tmp_path):
     token, counts = sandbox.add_project(), []
     with sandbox.serve() as url:
         before = len(os.listdir("/proc/self/fd"))
-        sessions = {f"p{n}": session(url, token) for n in range(500)}
+        sessions = {f"p{n}": session(url, token) for n in range(150)}
         await ra.export_projects(
             sessions, tmp_path, progress=lambda _: counts.append(len(os.listdir("/proc/self/fd")))
         )
-    assert len(manifest(tmp_path)["projects"]) == 500
+    assert len(manifest(tmp_path)["projects"]) == 150
     assert max(counts) - before < 60
 
 

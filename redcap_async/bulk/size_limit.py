@@ -21,7 +21,12 @@ class SizeLimit:
             self._patience *= 2  # it grew too soon
         self.most, self._passes = min(self.most, (size + 1) // 2), 0
         if for_good:
-            self._ceiling = self.most
+            self.cap(self.most)
+
+    def cap(self, ceiling: int) -> None:
+        """Never allow more than this again."""
+        self._ceiling = min(self._ceiling, ceiling)
+        self.most = min(self.most, ceiling)
 
     def passed(self, size: int) -> None:
         self._passes += self.most < self._ceiling

@@ -117,4 +117,6 @@ def _status(now: Progress, unit: str, elapsed: float) -> str:
             parts.append(f"{minutes}:{seconds:02} left")
     if now.retries:
         parts.append(f"{now.retries} {'retry' if now.retries == 1 else 'retries'}")
+    if now.waiting:
+        parts.append(f"waiting {now.waiting:.0f} s for the rate limit")
     return ", ".join(parts)

@@ -17,6 +17,7 @@ class Design:
     """The secondary unique field, if the project has one."""
     longitudinal: bool | None = None
     event_forms: dict[str, set[str]] | None = None
+    """It lacks the events that have no instruments, until `with_empty_events` adds them."""
     repeating: Repeating | None = None
     labels: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     """For the event, instrument and DAG columns: each label, with the name that it stands for."""

@@ -1,6 +1,6 @@
 """An export by id: the listed records are fetched concurrently, and delivered in order."""
 
-from collections.abc import AsyncGenerator, AsyncIterator, Collection
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable
 from contextlib import aclosing, asynccontextmanager
 
 import anyio
@@ -17,6 +17,8 @@ from redcap_async.exports.requests import Requests
 from redcap_async.transport.api import Api
 
 _MOST_LISTINGS = 5
+# For fewer, CSV saves less time than the request for its JSON sample takes.
+_FEWEST_CELLS_AS_CSV = 100_000
 
 
 class Batched:
@@ -56,17 +58,23 @@ class Batched:
         meter.total = len(self.listing)
         account = Account(self.listing, self._requests)
         self.changes = account.changes
+        selection, cutter = self._requests.selection, self._cutter
+        is_worth_csv = cutter.cells > _FEWEST_CELLS_AS_CSV or selection.wire == "csv"
         fetcher = Fetcher(
             self._api,
             self._requests,
             self._lister,
             account,
-            self._cutter.limit,
-            prefer_tables=prefer_tables,
+            cutter.limit,
+            prefer_tables=prefer_tables and is_worth_csv,
         )
+        jobs: Iterable[list[str]] = cutter
+        fetch = fetcher.fetch
+        if cutter.is_small and selection.records is None:
+            jobs, fetch = [list(self.listing)], fetcher.fetch_all
         ahead = 2 * self._api.channel.slots.limit
         async with (
-            in_order(self._cutter, fetcher.fetch, ahead=ahead) as batches,
+            in_order(jobs, fetch, ahead=ahead) as batches,
             aclosing(self._accounted(batches, fetcher, account, meter)) as deliveries,
         ):
             yield deliveries
@@ -105,7 +113,6 @@ class Batched:
             listing,
             width=len(requests.columns) * (2 if requests.selection.eav else 1),
             workers=self._api.channel.slots.limit,
-            most_ids=requests.most_ids,
+            most_ids=requests.most_to_name(listing),
             batch_size=requests.selection.batch_size,
-            shared=self._api.lane is not None,
         )

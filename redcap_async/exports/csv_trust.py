@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 
 from redcap_async.errors import RedcapError
 from redcap_async.exports.requests import Requests
+from redcap_async.files.pages import Page
 from redcap_async.formats.base import Row
 from redcap_async.formats.csv import DELIMITERS, is_guarded
 from redcap_async.formats.json import JsonRowParser
-from redcap_async.formats.key_columns import INSTANCE, INSTRUMENT
+from redcap_async.formats.key_columns import INSTANCE, INSTRUMENT, ROW_KEYS
 from redcap_async.formats.text import is_utf8
 from redcap_async.transport.api import Api
 from redcap_async.transport.log_lines import logger
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 _MOST_STRIKES = 3
 _SAMPLED_RECORDS = 5
+# Past this, it pays to parse only the keys of each reply, and the rest of several together.
+_MOST_COLUMNS_AT_ONCE = 500
 # Only so much of a batch is searched for the sample, since that is done on the event loop.
 _SEARCHED_CELLS = 2000
 _NAME = re.compile(r"[\w.-]+", re.ASCII)
@@ -58,20 +61,29 @@ class CsvTrust:
         has_odd_quote = b"\\" in data and b'\\"' in data
         return self.holds and data.endswith(b"\n") and not has_odd_quote and is_utf8(data)
 
-    async def table_of(self, data: bytes) -> "ArrowPage | None":
+    async def table_of(self, data: bytes) -> Page | None:
         """Return None unless it has a sound header and whole rows."""
         start = data.find(b"\n") + 1
         if not (reader := self._reader_for(data[:start])):
             return None
-        return await in_thread(_read, reader, data, start)
+        is_for_later = len(reader.names) > _MOST_COLUMNS_AT_ONCE and not self._needs_sample
+        keys = [self._requests.id_column, *ROW_KEYS] if is_for_later else []
+        return await in_thread(_read, reader, keys, data, start)
 
-    async def confirm(self, table: "ArrowPage", without: Sequence[str]) -> None:
+    @property
+    def _needs_sample(self) -> bool:
+        return not self._has_seen_text and (bool(self._free_text) or not self._is_compared)
+
+    async def confirm(self, page: Page, without: Sequence[str]) -> None:
         """Servers may differ in ways unknown to us, so a few records are fetched as JSON too.
 
         That is done for the first batch, and for the first that has any free text.
         """
-        if self._has_seen_text or (self._is_compared and not self._free_text):
+        from redcap_async.files.arrow_pages import ArrowPage
+
+        if not self._needs_sample:
             return
+        table = ArrowPage(await page.table(), page.shapes()[0])
         scores = _awkwardness(_filled(table, self._requests.id_column, self._free_text))
         chosen = heapq.nlargest(
             _SAMPLED_RECORDS, scores.keys() - {*without}, lambda r: (scores[r], r)
@@ -130,14 +142,17 @@ def guarded_records(found: Mapping[str, Sequence[Row]]) -> list[str]:
     ]
 
 
-def _read(reader: "CsvReader", data: bytes, start: int) -> "ArrowPage | None":
-    from redcap_async.files.arrow_pages import ArrowPage
+def _read(reader: "CsvReader", keys: list[str], data: bytes, start: int) -> Page | None:
+    """With `keys`, only those columns are parsed now. That still checks each row's width."""
+    from redcap_async.files.arrow_pages import ArrowPage, CsvPage
 
     # Cut inside a quoted cell, just after a line break in it, a reply still ends in one.
     if data.count(b'"') % 2:
         return None
-    table = reader.read(memoryview(data)[start:])
-    return None if table is None else ArrowPage(table, reader.names)
+    rows = memoryview(data)[start:]
+    if (table := (reader.only(*keys) if keys else reader).read(rows)) is None:
+        return None
+    return CsvPage(rows, reader, table) if keys else ArrowPage(table, reader.names)
 
 
 def _filled(table: "ArrowPage", id_column: str, names: set[str]) -> Iterable[tuple[str, str]]:

@@ -25,6 +25,7 @@ from redcap_async.formats.base import Row
 from redcap_async.formats.key_columns import EVENT
 from redcap_async.reports import Download
 from redcap_async.session.api import SessionApi
+from redcap_async.session.design_memory import Recall
 from redcap_async.session.design_reading import events_by_form, read_dictionary
 from redcap_async.transport.tasks import in_thread, load
 
@@ -73,12 +74,14 @@ class Target:
     def _is_typed(self) -> bool:
         return self.suffix in (".parquet", None)
 
-    async def plan(self, api: SessionApi) -> Export:
+    async def plan(self, api: SessionApi, recall: Recall | None = None) -> Export:
+        """A `recall` spares the requests for what the caller has just read of the design."""
+        recall = recall or api.recall()
         if not self._is_typed:
-            return await plan_for_user(api, self.selection, api.recall())
+            return await plan_for_user(api, self.selection, recall)
         # Types are read from codes; labels are put on afterwards.
         raw = replace(self.selection, labels=False)
-        return await plan_for_user(api, raw, api.recall(), typed=True)
+        return await plan_for_user(api, raw, recall, typed=True)
 
     def layout_of(
         self, columns: Sequence[str], headers: Sequence[str], dictionary: Dictionary

@@ -37,6 +37,8 @@ class _Pending:
     """Records that are to be asked for, and how."""
 
     ids: list[str]
+    is_all: bool = False
+    """Whether they are the whole selection, so that the request need not name them."""
     as_csv: bool = False
     by_form: bool = False
     came_short: bool = False
@@ -49,8 +51,8 @@ class _Arrived:
     """What one reply brought."""
 
     found: Found = field(default_factory=dict)
-    table: Page | None = None
-    """In place of `found`, where the reply is a table of exactly the rows that were listed."""
+    page: Page | None = None
+    """In place of `found`, where the reply has exactly the rows that were listed."""
     as_json: Sequence[str] = ()
     """Records that CSV may have altered, and that must be fetched again."""
 
@@ -65,7 +67,7 @@ class _Batch:
     to_do: list[_Pending]
     """A stack."""
     found: Found = field(default_factory=dict)
-    table: Page | None = None
+    page: Page | None = None
     """In place of `found`, if the first reply was all that was needed."""
 
 
@@ -96,15 +98,23 @@ class Fetcher:
         self._parse_csv = self._csv_as_table if prefer_tables else self._csv_as_rows
 
     async def fetch(self, ids: list[str], wanted: anyio.Event) -> Fetched:
-        batch = _Batch(ids, wanted, [_Pending(ids, as_csv=self._csv.holds)])
+        return await self._fetch(_Pending(ids, as_csv=self._csv.holds), wanted)
+
+    async def fetch_all(self, ids: list[str], wanted: anyio.Event) -> Fetched:
+        """Fetch the whole selection. Only records that must be asked for again are named."""
+        return await self._fetch(_Pending(ids, is_all=True, as_csv=self._csv.holds), wanted)
+
+    async def _fetch(self, first: _Pending, wanted: anyio.Event) -> Fetched:
+        ids = first.ids
+        batch = _Batch(ids, wanted, [first])
         while batch.to_do:
             await resending(partial(self._attempt, batch), batch.to_do.pop())
-        if batch.table is not None:
-            return Fetched(ids, batch.table)
+        if batch.page is not None:
+            return Fetched(ids, batch.page)
         return Fetched(ids, RowPage([row for r in ids for row in batch.found.get(r, ())]))
 
     async def _attempt(self, batch: _Batch, pending: _Pending) -> Resend[_Pending] | None:
-        if len(pending.ids) > self._limit.most:
+        if len(pending.ids) > self._limit.most and not pending.is_all:
             batch.to_do += _halves(pending)
             return None
         pending = replace(pending, as_csv=pending.as_csv and self._csv.holds)
@@ -112,15 +122,17 @@ class Fetcher:
         if isinstance(result, Verdict):
             return self._recover(batch, pending, result)
         found = result.found
-        if result.table is not None:
+        if result.page is not None:
             if pending.ids is batch.ids:
-                batch.table = result.table
+                batch.page = result.page
                 return None
-            found = by_record(await result.table.rows(), self._requests.id_column)
+            found = by_record(await result.page.rows(), self._requests.id_column)
         if altered := set(result.as_json):
             batch.to_do.append(_Pending([r for r in pending.ids if r in altered]))
             pending = replace(pending, ids=[r for r in pending.ids if r not in altered])
         if owed := await self._enter(pending, found, batch.found):
+            if self._is_list(pending):  # The server may have cut the list.
+                self._limit.cap(self._requests.most_ids)
             return self._recover_short(batch, pending, owed)
         return None
 
@@ -132,7 +144,7 @@ class Fetcher:
         missing = [r for r in batch.ids if not self._account.is_whole(r, batch.found.get(r, ()))]
         verdict = self._api.short_reply(incomplete(missing), failures=len(history.causes))
         # They are asked for as JSON, which cannot be cut unnoticed.
-        pending = replace(pending, ids=owed, as_csv=False, came_short=True, history=history)
+        pending = _Pending(owed, by_form=pending.by_form, came_short=True, history=history)
         return self._recover(batch, pending, verdict)
 
     def _recover(
@@ -145,6 +157,7 @@ class Fetcher:
             records=count,
             as_csv=pending.as_csv,
             by_form=pending.by_form,
+            as_list=self._is_list(pending),
         )
         pending = replace(pending, as_csv=pending.as_csv and verdict.cause is not Cause.GARBLED)
         what = f"an export of {count} records"
@@ -157,6 +170,10 @@ class Fetcher:
                 if verdict.cause is not Cause.SHORT:
                     self._limit.failed(count)
                 batch.to_do += _halves(pending, history)
+            case Step.AS_ARRAYS:
+                self._api.note_resend(f"Splitting {what}", verdict, 0.0)
+                self._limit.cap(self._requests.most_ids)
+                batch.to_do += _halves(pending)
             case Step.BY_FORM:
                 self._api.note_resend(f"Cutting by form {what}", verdict, 0.0)
                 self._limit.explained()
@@ -164,6 +181,9 @@ class Fetcher:
             case Step.STOP:
                 raise verdict.error
         return None
+
+    def _is_list(self, pending: _Pending) -> bool:
+        return not pending.is_all and len(pending.ids) > self._requests.most_ids
 
     async def _ask(self, pending: _Pending, wanted: anyio.Event) -> _Arrived | Verdict:
         if pending.by_form:  # Each of its requests has retries of its own, so a failure is final.
@@ -175,18 +195,24 @@ class Fetcher:
             pieces = await reply.pieces()
             await wanted.wait()
             if not pending.as_csv:
-                return self._sorted(await parse_pieces(JsonRowParser(), pieces), pending)
+                return self._of_json(await parse_pieces(JsonRowParser(), pieces), pending)
             data = b"".join(pieces)
             pieces.clear()
             result = await self._read_csv(data, pending)
             self._csv.note(was_clean=not (isinstance(result, Verdict) or result.as_json))
             return result
 
-        call = self._requests.data(pending.ids, as_csv=pending.as_csv)
+        call = self._requests.data(None if pending.is_all else pending.ids, as_csv=pending.as_csv)
         result = await self._api.attempt(call, read, pending.history)
         if not isinstance(result, Verdict):
             self._limit.passed(len(pending.ids))
         return result
+
+    def _of_json(self, rows: list[Row], pending: _Pending) -> _Arrived | Verdict:
+        page = RowPage(rows)
+        if not self._requests.selection.eav and self._account.is_exactly(pending.ids, page):
+            return _Arrived(page=page)
+        return self._sorted(rows, pending)
 
     async def _read_csv(self, data: bytes, pending: _Pending) -> _Arrived | Verdict:
         if self._csv.may_be_exact(data):
@@ -206,7 +232,7 @@ class Fetcher:
         table = await self._csv.table_of(data)
         if table is None or not self._account.is_exactly(pending.ids, table):
             return None
-        result = _Arrived(table=table)
+        result = _Arrived(page=table)
         if may_have_guarded_cells(data):
             found = by_record(await table.rows(), self._requests.id_column)
             if guarded := guarded_records(found):
@@ -284,4 +310,7 @@ def _halves(pending: _Pending, history: History = NO_HISTORY) -> list[_Pending]:
     """Return the second half first, for a stack."""
     half = (len(pending.ids) + 1) // 2
     parts = pending.ids[half:], pending.ids[:half]
-    return [replace(pending, ids=ids, history=history.for_a_half(len(ids))) for ids in parts]
+    return [
+        replace(pending, ids=ids, is_all=False, history=history.for_a_half(len(ids)))
+        for ids in parts
+    ]

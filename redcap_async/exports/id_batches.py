@@ -1,14 +1,15 @@
 """An export's ids, cut into batches."""
 
 from collections.abc import Iterator, Mapping, Sized
+from math import ceil
 
+from redcap_async.bulk.rounds import batches_for
 from redcap_async.bulk.size_limit import SizeLimit
 
-# About 3 MB of JSON. Batches shrink towards the floor at the end, so all workers end together.
+# This is about 3 MB of JSON.
 _MOST_CELLS = 180_000
-_FEWEST_CELLS = 20_000
-# Where other projects keep the workers busy, small batches would only add requests.
-_FEWEST_CELLS_SHARED = 60_000
+# A server makes this many in about the time that any request costs it.
+_CELLS_WORTH_A_REQUEST = 60_000
 
 
 class Cutter:
@@ -25,38 +26,52 @@ class Cutter:
         workers: int,
         most_ids: int,
         batch_size: int | None,
-        shared: bool,
     ) -> None:
-        self._listing = listing
+        """A `batch_size` takes the place of the limit on cells."""
         self.limit = SizeLimit(min(batch_size or most_ids, most_ids))
+        self.cells = sum(map(len, listing.values())) * width
+        self._listing = listing
         self._width = width
         self._workers = workers
-        self._fewest = _FEWEST_CELLS_SHARED if shared else _FEWEST_CELLS
-        self._by_cells = batch_size is None
-        self._cells = sum(map(len, listing.values())) * width
+        self._batch_size = batch_size
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one batch would do, were there no limit on the ids that a request can name."""
+        if self._batch_size:
+            return len(self._listing) <= self._batch_size
+        return self.cells <= _CELLS_WORTH_A_REQUEST
 
     @property
     def is_large(self) -> bool:
         """Whether it takes more than one round of requests."""
-        return (
-            self._cells > _MOST_CELLS * self._workers
-            or len(self._listing) > self.limit.most * self._workers
-        )
+        return self._needed(self.cells, len(self._listing)) > self._workers
 
     def __iter__(self) -> Iterator[list[str]]:
         """Cut as they are needed, so that a smaller size applies to all that remain."""
+        cells_left, ids_left, made = self.cells, len(self._listing), 0
         batch: list[str] = []
-        left, cells, share = self._cells, 0, self._share(self._cells)
+        cells, share = 0, self._share(cells_left, ids_left, made)
         for record, rows in self._listing.items():
-            too_big = self._by_cells and cells + len(rows) * self._width > share
-            if batch and (too_big or len(batch) >= self.limit.most):
+            own = len(rows) * self._width
+            is_full = not self._batch_size and (cells >= share or cells + own > _MOST_CELLS)
+            if batch and (is_full or len(batch) >= self.limit.most):
                 yield batch
-                batch, left, cells = [], left - cells, 0
-                share = self._share(left)
+                cells_left, ids_left, made = cells_left - cells, ids_left - len(batch), made + 1
+                batch, cells, share = [], 0, self._share(cells_left, ids_left, made)
             batch.append(record)
-            cells += len(rows) * self._width
+            cells += own
         if batch:
             yield batch
 
-    def _share(self, left: int) -> int:
-        return min(_MOST_CELLS, max(self._fewest, left // self._workers))
+    def _needed(self, cells: int, ids: int) -> int:
+        return ceil(max(cells / _MOST_CELLS, ids / self.limit.most))
+
+    def _share(self, cells: int, ids: int, made: int) -> float:
+        """Return the cells for the next batch, given what is left."""
+        return cells / batches_for(
+            needed=self._needed(cells, ids),
+            worthwhile=ceil(cells / _CELLS_WORTH_A_REQUEST),
+            made=made,
+            workers=self._workers,
+        )

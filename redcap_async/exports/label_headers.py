@@ -1,5 +1,8 @@
 """What REDCap calls an export's columns, when labels are asked for in place of names."""
 
+from functools import partial
+
+from redcap_async.bulk.scheduler import gather
 from redcap_async.errors import BadReplyError, TooLargeError
 from redcap_async.exports.requests import Requests
 from redcap_async.formats.csv import CsvParser
@@ -15,7 +18,9 @@ async def fetch_labels(api: Api, requests: Requests, record: str | None) -> dict
     if record is None:
         return ours
     try:
-        raw, labels = [await _header(api, requests, record, kind) for kind in ("raw", "label")]
+        raw, labels = await gather(
+            *(partial(_header, api, requests, record, kind) for kind in ("raw", "label"))
+        )
     except (BadReplyError, TooLargeError):  # the record is gone or huge; ours are nearly the same
         raw, labels = [], []
     theirs = dict(zip(raw, labels, strict=True)) if len(raw) == len(labels) else {}

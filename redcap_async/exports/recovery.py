@@ -1,8 +1,8 @@
 """What an export does after a failure. Pure functions.
 
-Every step makes progress. RESEND uses up one of a batch's tries, SPLIT makes smaller batches, and
-BY_FORM is taken once. A batch starts its tries again only when a record of it has arrived. So n
-records form fewer than 3n batches, and cost fewer than 3n x (attempts + 2) fetches.
+Every step makes progress. RESEND uses up one of a batch's tries, SPLIT and AS_ARRAYS make smaller
+batches, and BY_FORM is taken once. A batch starts its tries again only when a record of it has
+arrived. So n records form fewer than 3n batches, and cost fewer than 3n x (attempts + 2) fetches.
 A fetch that comes up short is followed by at most three reads that confirm it.
 """
 
@@ -20,6 +20,8 @@ class Step(Enum):
 
     RESEND = auto()
     SPLIT = auto()
+    AS_ARRAYS = auto()
+    """Split it, and send no more ids as a comma list."""
     BY_FORM = auto()
     """Fetch the one record an instrument at a time."""
     STOP = auto()
@@ -35,10 +37,14 @@ class Situation:
     records: int
     as_csv: bool = False
     by_form: bool = False
+    as_list: bool = False
+    """Whether its ids went as a comma list, which a server or a firewall may not take."""
 
 
 def next_step(now: Situation) -> Step:
     cause, tries = now.causes[-1], len(now.causes)
+    if now.as_list and cause not in (Cause.FATAL, Cause.OUTAGE):
+        return Step.AS_ARRAYS
     if cause in (Cause.FATAL, Cause.REFUSED, Cause.BLOCKED):
         return Step.STOP
     if cause is Cause.SHORT:

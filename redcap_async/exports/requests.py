@@ -1,6 +1,6 @@
 """The calls that export one selection from one project."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.logic import check_logic
@@ -13,6 +13,8 @@ from redcap_async.transport.api import Call
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
 
 _MOST_FIELDS_AS_ARRAY = 300
+# Real servers take comma lists of ids, but none is known to have been tried with a longer one.
+_MOST_IDS_AS_LIST = 5000
 # Fields and forms.
 Part = tuple[list[str], list[str]]
 
@@ -54,6 +56,13 @@ class Requests:
         used = len(self._forms) + len(selection.events or ())
         used += len(self._fields) + 1 if len(self._fields) < _MOST_FIELDS_AS_ARRAY else 0
         self.most_ids = max(1, MAX_ARRAY_ITEMS - used)
+        """How many one call can name as an array. A call for more sends them as a comma list."""
+
+    def most_to_name(self, ids: Iterable[str]) -> int:
+        """Return how many of these one call can name. A comma list loses commas and end spaces."""
+        if any("," in record or record != record.strip() for record in ids):
+            return self.most_ids
+        return _MOST_IDS_AS_LIST
 
     def _flag_what_is_named(self, stamps: list[str]) -> None:
         if DAG in self.added:
@@ -130,6 +139,6 @@ class Requests:
             "fields": ",".join(fields) if fields and too_many else fields,
             "forms": forms,
             "events": selection.events,
-            "records": records,
+            "records": ",".join(records) if records and len(records) > self.most_ids else records,
         }
         return Call(params, idempotent=True, writes=False, splittable=len(records or ()) > 1)

@@ -1,8 +1,10 @@
 """Text held as Arrow columns, where a blank is null: to and from CSV and rows."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any, TypeAlias
+
+import orjson
 
 from redcap_async.extras import needs_extra
 from redcap_async.formats.base import Row
@@ -18,6 +20,7 @@ Cells: TypeAlias = pa.Array | pa.ChunkedArray
 
 _BLANK, _NULL = pa.scalar(""), pa.scalar(None, pa.string())
 _QUOTE = pa.scalar('"')
+_PLAIN_IN_JSON = bytes(range(32, 256)).translate(None, b'"\\')
 _PLAIN_TYPES = {"integer": pa.int64(), "number": pa.float64(), "date": pa.date32()}
 _YEAR_0, _POINT = pc.MatchSubstringOptions("0"), pc.MatchSubstringOptions(".")
 
@@ -32,15 +35,23 @@ class CsvReader:
 
     def __init__(self, names: Sequence[str], delimiter: str, only: Sequence[str] = ()) -> None:
         self.names = list(names)
+        self._narrowed: dict[tuple[str, ...], CsvReader] = {}
         self._read = csv.ReadOptions(column_names=names, use_threads=False)
         self._parse = csv.ParseOptions(delimiter=delimiter)
         self._convert = csv.ConvertOptions(
-            column_types=text_schema(names),
+            column_types=text_schema(only or names),
             null_values=[""],
             strings_can_be_null=True,
             include_columns=only,
             check_utf8=False,  # a whole piece is checked much faster, by is_utf8
         )
+
+    def only(self, *names: str) -> "CsvReader":
+        """Return a reader of the same rows that keeps only these of their columns."""
+        if names not in self._narrowed:
+            own = [name for name in names if name in self.names]
+            self._narrowed[names] = CsvReader(self.names, self._parse.delimiter, own)
+        return self._narrowed[names]
 
     def read(self, data: bytes | memoryview) -> Table | None:
         """None if there are no rows, or one has the wrong number of cells."""
@@ -80,6 +91,31 @@ def minimal_csv(table: Table, delimiter: str) -> bytes:
         columns.append(cells)
     lines = pc.binary_join_element_wise(*columns, delimiter, null_handling="replace")
     return bytes_of(pc.binary_join_element_wise(lines, "", "\r\n"))
+
+
+def json_objects(table: Table, with_blanks: Collection[str]) -> list[bytes]:
+    """Return each row as a JSON object. It has blanks only in the columns `with_blanks`."""
+    kept, members = set(with_blanks), []
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        if name in kept:
+            cells = cells.fill_null(_BLANK)
+        elif cells.null_count == len(cells):
+            continue
+        # Each member begins with the end of the one before, which saves a pass over the cells.
+        start = f'",{orjson.dumps(name).decode()}:"'
+        members.append(pc.binary_replace_slice(_escaped(cells), 0, 0, start))
+    if not members:
+        return [b"{}"] * len(table)
+    rows = pc.binary_join_element_wise(*members, _BLANK, null_handling="replace")
+    return [b'{%s"}' % row[2:] if row else b"{}" for row in rows.cast(pa.binary()).to_pylist()]
+
+
+def _escaped(cells: Cells) -> Cells:
+    if not bytes_of(cells).translate(None, _PLAIN_IN_JSON):
+        return cells
+    encoded = in_one_piece(cells).dictionary_encode()
+    texts = [orjson.dumps(text)[1:-1] for text in encoded.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(encoded.indices)
 
 
 def bytes_of(cells: Cells) -> bytes:

@@ -1,11 +1,10 @@
 """Putting a job together. This is the only file in which an option chooses a part."""
 
 from contextlib import ExitStack, closing
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 
 from redcap_async.bulk.progress import Meter
-from redcap_async.dictionary.design import Design
 from redcap_async.files.readers.source import Source
 from redcap_async.formats.key_columns import DAG, ROW_KEYS, record_key
 from redcap_async.imports.comparing.comparison import Comparison, Groups
@@ -14,6 +13,7 @@ from redcap_async.imports.comparing.only_changed import OnlyChanged
 from redcap_async.imports.comparing.preview import Preview, PreviewOfNewRecords
 from redcap_async.imports.comparing.read_back import NoteInstances, ReadBack
 from redcap_async.imports.entries import Batch
+from redcap_async.imports.first_round import Known
 from redcap_async.imports.ledger import Ledger, OnInvalid
 from redcap_async.imports.loop import Reader, SoundOnly, Stage
 from redcap_async.imports.options import ImportOptions
@@ -37,7 +37,6 @@ from redcap_async.imports.sending.numbering import AutoIds, BackgroundAutoIds, N
 from redcap_async.imports.sending.post import Alone, Merged, Post, is_small
 from redcap_async.imports.sending.sender import Sender
 from redcap_async.session.api import SessionApi
-from redcap_async.session.design_reading import with_empty_forms
 from redcap_async.session.write_order import WritePlace
 from redcap_async.transport.spooling import spool
 from redcap_async.transport.tasks import in_thread
@@ -48,15 +47,16 @@ class Assembly:
     """Holds what one call was asked for, and makes its parts. They do not look at these choices."""
 
     def __init__(
-        self, api: SessionApi, source: Source, design: Design, options: ImportOptions, meter: Meter
+        self, api: SessionApi, source: Source, known: Known, options: ImportOptions, meter: Meter
     ) -> None:
         self._api = api
         self._source = source
-        self._design = design
+        self._design = known.design
+        self._stored_ids = known.ids
         self._options = options
         self._meter = meter
         self._normaliser = Normaliser(
-            design, options, is_table=source.is_table, is_file=bool(source.file)
+            known.design, options, is_table=source.is_table, is_file=bool(source.file)
         )
         # Under auto-numbering the source's ids only group its rows, and name no stored record.
         self._names_records = not options.auto_number
@@ -199,7 +199,7 @@ class Assembly:
             options,
             ids=self._id_check(),
             excuses=excuses,
-            find_forms=partial(with_empty_forms, self._api.recall()),
+            recall=self._api.recall(),
         )
         return Intake(self._source, self._normaliser, checks, design, options, observer)
 
@@ -210,7 +210,11 @@ class Assembly:
             is_one_request = is_small(source, options) and not options.compares
             kind = SmallIdCheck if is_one_request else ProjectIdCheck
             return kind(
-                self._api, dictionary, from_text_file=source.is_delimited, by_look=options.validate
+                self._api,
+                dictionary,
+                self._stored_ids,
+                from_text_file=source.is_delimited,
+                by_look=options.validate,
             )
         if dictionary and options.validate:
             return IdCheck(dictionary, from_text_file=source.is_delimited)

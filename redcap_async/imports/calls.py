@@ -4,40 +4,36 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from redcap_async.bulk.progress import Meter
-from redcap_async.dictionary.design import Design
 from redcap_async.errors import (
     ImportIncompleteError,
-    InputError,
     PermissionDeniedError,
     RedcapError,
 )
 from redcap_async.files.readers.source import Source
 from redcap_async.imports.assembly import Assembly
+from redcap_async.imports.first_round import Known, first_round
 from redcap_async.imports.ledger import Ledger
 from redcap_async.imports.loop import Reader, SoundOnly, Stage, pump
 from redcap_async.imports.options import ImportOptions
 from redcap_async.imports.reading.intake import Intake
 from redcap_async.imports.reading.readers import OldDesignError
 from redcap_async.imports.report import by_row
-from redcap_async.imports.sending.numbering import check_auto_numbering
 from redcap_async.imports.sending.post import is_small
 from redcap_async.reports import ImportPreview, ImportReport, ProgressCallback
 from redcap_async.session.api import SessionApi
-from redcap_async.session.design_memory import Recall
-from redcap_async.session.design_reading import read_design, with_labels
 from redcap_async.session.write_order import WritePlace
 from redcap_async.transport.api import is_refusal
 
 
 async def validate(api: SessionApi, source: Source, options: ImportOptions) -> ImportReport:
-    design = await _design_for(api.recall(), source, options)
-    if not design.dictionary:  # An empty list of problems would pass for a valid source.
+    known = await first_round(api, api.recall(), source, options)
+    if not known.design.dictionary:  # An empty list of problems would pass for a valid source.
         raise PermissionDeniedError(
             "This token cannot read the data dictionary, so nothing can be validated. "
             "Ask for the API Export right.",
             status=403,
         )
-    intake, reader, stage, ledger = Assembly(api, source, design, options, Meter(None)).validation()
+    intake, reader, stage, ledger = Assembly(api, source, known, options, Meter(None)).validation()
     await _look(intake, reader, stage, ledger)
     return ImportReport(rejected=by_row(ledger.rejections), ignored_columns=intake.ignored_columns)
 
@@ -47,8 +43,8 @@ async def preview(
 ) -> ImportPreview:
     meter = Meter(progress)
     api = meter.watch(api, bulk=not is_small(source, options))
-    design = await _design_for(api.recall(), source, options)
-    intake, reader, stage, ledger = Assembly(api, source, design, options, meter).preview()
+    known = await first_round(api, api.recall(), source, options)
+    intake, reader, stage, ledger = Assembly(api, source, known, options, meter).preview()
     meter.show()
     await _look(intake, reader, stage, ledger)
     return stage.result(intake.ignored_columns)
@@ -69,28 +65,28 @@ async def run_import(
     api = meter.watch(api, bulk=not small)
     place = WritePlace(api.write_order, api.facts.project, is_list=is_list, may_repeat=small)
 
-    async def attempt(design: Design, *, is_fresh: bool) -> ImportReport:
+    async def attempt(known: Known, *, is_fresh: bool) -> ImportReport:
         with ExitStack() as stack:
-            job = await Assembly(api, source, design, options, meter).import_job(
+            job = await Assembly(api, source, known, options, meter).import_job(
                 place, checkpoint, stack, design_is_fresh=is_fresh
             )
             meter.show()  # Checking a big file takes a while.
             return await job.run()
 
     with closing(place):
-        design = await _design_for(recall, source, options)
-        place.project = api.facts.project = design.project_id or None
+        known = await first_round(api, recall, source, options)
+        place.project = api.facts.project = known.design.project_id or None
         try:
-            return await attempt(design, is_fresh=recall.is_fresh)
+            return await attempt(known, is_fresh=recall.is_fresh)
         except OldDesignError:
-            fresh = await _design_for(recall.afresh(), source, options)
+            fresh = await first_round(api, recall.afresh(), source, options)
         except ImportIncompleteError as error:
             if recall.is_fresh or not _is_plain_refusal(error):
                 raise
-            fresh = design
+            fresh = known
             with suppress(RedcapError):  # The refusal then stands on its own.
-                fresh = await _design_for(recall.afresh(), source, options)
-            if fresh.checks_like(design):
+                fresh = await first_round(api, recall.afresh(), source, options)
+            if fresh.design.checks_like(known.design):
                 raise
         return await attempt(fresh, is_fresh=True)
 
@@ -101,21 +97,6 @@ async def _look(intake: Intake, reader: Reader, stage: Stage, ledger: Ledger) ->
     if ledger.failure:
         raise ledger.failure
     intake.warn_of_oddities()
-
-
-async def _design_for(recall: Recall, source: Source, options: ImportOptions) -> Design:
-    in_full = options.validate or options.skip_invalid or source.is_xml or options.compares
-    design = await read_design(recall, in_full=in_full)
-    if options.labels:
-        if not design.dictionary:
-            raise InputError(
-                'raw_or_label="label" needs the API Export right, to read what the labels stand '
-                "for. Ask for that right, or import codes."
-            )
-        design = await with_labels(recall, design)
-    if options.auto_number:
-        check_auto_numbering(design)
-    return design
 
 
 def _is_plain_refusal(error: ImportIncompleteError) -> bool:

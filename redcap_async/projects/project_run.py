@@ -16,6 +16,8 @@ import anyio
 import orjson
 
 from redcap_async.arguments import Moment, Names, StrPath
+from redcap_async.bulk.progress import Meter
+from redcap_async.bulk.scheduler import gather
 from redcap_async.client import AsyncRedcap
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.endpoints.mirrors import load_sql_extra, sync_with
@@ -33,7 +35,6 @@ from redcap_async.projects import manifest
 from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
 from redcap_async.session.api import SessionApi
 from redcap_async.transport import telemetry
-from redcap_async.transport.api import reading
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.host import Host
 from redcap_async.transport.log_lines import error_name, logger
@@ -219,7 +220,9 @@ class _Run:
         self, name: str, api: SessionApi, entry: manifest.Entry, *, large: bool
     ) -> bool:
         """False if the project turns out to belong in the queue of large ones."""
-        info = await api.one(reading("project"))
+        recall = Meter(self._progress(name)).watch(api).recall()
+        reads = ["project"] if self._resume else ["project", "metadata"]
+        info, *_ = await gather(*(partial(recall.get, content) for content in reads))
         path = self._folder / f"{name}{self._target.suffix}"
         dictionary = self._folder / f"{name}{_DICTIONARY}"
         about = {
@@ -238,11 +241,11 @@ class _Run:
             return True
         selection = replace(self._target.selection, progress=self._progress(name))
         target = replace(self._target, selection=selection)
-        export = None if target.suffix == ".sqlite" else await target.plan(api)
+        export = None if target.suffix == ".sqlite" else await target.plan(api, recall)
         if export and export.is_large and not large:
             return False
         async with drafting(dictionary) as draft:
-            metadata = export.dictionary.metadata if export else await api.rows(reading("metadata"))
+            metadata = export.dictionary.metadata if export else await recall.get("metadata")
             fields = orjson.dumps(metadata, option=orjson.OPT_INDENT_2)
             await draft.run(partial(draft.file.write, fields))
             if export:

@@ -147,7 +147,7 @@ class Recall:
         return shared
 
     async def _ask(self, content: str) -> Any:
-        api = replace(self.api, on_resend=None)  # The reading belongs to no one call.
+        api = replace(self.api, on_resend=None)  # Its resends belong to no one call.
         return await (api.one if content == "project" else api.rows)(reading(content))
 
     async def _load(self, content: str, ask: Ask, shared: _Reading, memory: _TokenMemory) -> None:

@@ -1,6 +1,12 @@
-"""Reads a project's structure, asking only what is needed."""
+"""Reads a project's structure in one round of requests, where that can be foreseen.
 
-from collections.abc import Iterable, Mapping
+A session has four slots by default, so what is seldom needed waits until it is: the server's names
+for odd checkbox columns, and the instruments and events that are empty.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,11 +14,17 @@ from typing import Any
 from redcap_async.bulk.scheduler import gather
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary, parse_choices
+from redcap_async.errors import RedcapError
 from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT
 from redcap_async.formats.odm.rows import Repeating
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_memory import Recall
 from redcap_async.transport.api import Api, reading, unless_refused
+
+MAPPING, REPEATS = "formEventMapping", "repeatingFormsEvents"
+# Codes of which every server makes a column's name as we do.
+_PLAIN_CHOICE = r"\s*-?[A-Za-z0-9]+\s*,[^|\n\\]*"
+_PLAIN_CHOICES = re.compile(rf"(?:{_PLAIN_CHOICE}(?:[|\n]{_PLAIN_CHOICE})*)?")
 
 
 async def read_fields(recall: Recall) -> Dictionary:
@@ -25,7 +37,7 @@ async def read_dictionary(recall: Recall) -> Dictionary:
     """With the missing-data codes and the server's names for checkbox columns."""
     metadata, info = await _replies(recall, "metadata", "project")
     metadata = await recall.get("metadata") if metadata is None else metadata  # to raise
-    (names,) = await _replies(recall, _has_checkbox(metadata) and "exportFieldNames")
+    (names,) = await _replies(recall, _has_odd_checkbox(metadata, info) and "exportFieldNames")
     return _dictionary(recall, metadata, info, names)
 
 
@@ -39,19 +51,40 @@ async def with_empty_forms(
     return dictionary
 
 
-async def read_design(recall: Recall, *, in_full: bool) -> Design:
-    """Most tokens lack some rights, and some cannot export at all. What is refused is None."""
+async def with_empty_events(recall: Recall, design: Design) -> Design:
+    """Add the events that have no instruments, which the mapping cannot show."""
+    (events,) = await _replies(recall, design.event_forms is not None and "event")
+    if not events or design.event_forms is None:
+        return design
+    listed: dict[str, set[str]] = {event["unique_event_name"]: set() for event in events}
+    return replace(design, event_forms=listed | design.event_forms)
+
+
+async def read_design(
+    recall: Recall, *, in_full: bool, likely: Collection[str] = (MAPPING, REPEATS)
+) -> Design:
+    """Most tokens lack some rights, and some cannot export at all. What is refused is None.
+
+    The `likely` parts are asked for before the project says whether it has them.
+    """
+
+    async def in_advance(content: str) -> None:
+        with suppress(RedcapError):  # If it is needed, it is asked for again.
+            await recall.get(content)
+
+    early = [partial(in_advance, content) for content in likely if not recall.has(content)]
+    if in_full and early and not recall.has("project"):
+        await gather(partial(_replies, recall, "metadata", "project"), *early)
     metadata, given = await _replies(recall, "metadata", "project")
     info = given or {}
     longitudinal = setting(info, "is_longitudinal")
     in_full = in_full and metadata is not None
     repeats = setting(info, "has_repeating_instruments_or_events") is not False
-    names, events, mapping, repeating = await _replies(
+    names, mapping, repeating = await _replies(
         recall,
-        in_full and _has_checkbox(metadata) and "exportFieldNames",
-        in_full and longitudinal and "event",
-        in_full and longitudinal and "formEventMapping",
-        in_full and repeats and "repeatingFormsEvents",
+        in_full and _has_odd_checkbox(metadata, info) and "exportFieldNames",
+        in_full and longitudinal and MAPPING,
+        in_full and repeats and REPEATS,
     )
     return Design(
         dictionary=None if metadata is None else _dictionary(recall, metadata, given, names),
@@ -59,7 +92,7 @@ async def read_design(recall: Recall, *, in_full: bool) -> Design:
         auto_numbering=setting(info, "record_autonumbering_enabled"),
         unique_field=str(info.get("secondary_unique_field") or ""),
         longitudinal=longitudinal,
-        event_forms=_event_forms(events, mapping),
+        event_forms=_event_forms(mapping),
         repeating=set() if in_full and not repeats else _repeating(repeating, longitudinal),
     )
 
@@ -70,7 +103,7 @@ async def is_longitudinal(api: SessionApi) -> bool | None:
 
 async def events_by_form(api: Api) -> dict[str, list[str]] | None:
     events: dict[str, list[str]] = {}
-    for row in await api.rows_if_allowed(reading("formEventMapping")) or ():
+    for row in await api.rows_if_allowed(reading(MAPPING)) or ():
         events.setdefault(row["form"], []).append(row["unique_event_name"])
     return events or None
 
@@ -105,14 +138,18 @@ def _with_forms(dictionary: Dictionary, forms: list[Any] | None) -> Dictionary:
     return dictionary.with_forms([form["instrument_name"] for form in forms or ()])
 
 
-def _has_checkbox(metadata: list[Any]) -> bool:
-    return any(row.get("field_type") == "checkbox" for row in metadata)
+def _has_odd_checkbox(metadata: list[Any], info: Mapping[str, Any] | None) -> bool:
+    boxes = [row for row in metadata if row.get("field_type") == "checkbox"]
+    lists = [row.get("select_choices_or_calculations") for row in boxes]
+    if boxes:
+        lists.append((info or {}).get("missing_data_codes"))
+    return not all(_PLAIN_CHOICES.fullmatch(str(choices or "")) for choices in lists)
 
 
-def _event_forms(events: list[Any] | None, mapping: list[Any] | None) -> dict[str, set[str]] | None:
-    if not events or not mapping:
+def _event_forms(mapping: list[Any] | None) -> dict[str, set[str]] | None:
+    if not mapping:
         return None
-    forms: dict[str, set[str]] = {event["unique_event_name"]: set() for event in events}
+    forms: dict[str, set[str]] = {}
     for row in mapping:
         forms.setdefault(row["unique_event_name"], set()).add(row["form"])
     return forms

@@ -183,7 +183,7 @@ class Lines:
     ) -> "_Line[Item, Result]":
         key = api.token, kind
         if key not in self._lines:
-            api = replace(api, bulk=False, on_resend=None)
+            api = replace(api, bulk=False, on_resend=None, on_hold=None)
             self._lines[key] = _Line(api, carrier, on_empty=partial(self._lines.pop, key))
         return self._lines[key]
 

@@ -93,7 +93,7 @@ class _Standing:
 class Api:
     """One token on one channel: it turns calls into requests, and replies into values.
 
-    A bulk job works with a copy that has `bulk`, and perhaps `lane` and `on_resend`, set. All
+    A bulk job works with a copy that has `bulk`, and perhaps `lane` and the two hooks, set. All
     copies share what the server has said of each token.
     """
 
@@ -102,6 +102,7 @@ class Api:
     bulk: bool = False
     lane: Slots | None = None
     on_resend: Callable[[], None] | None = None
+    on_hold: Callable[[float], None] | None = None
     _standings: dict[str | None, _Standing] = field(default_factory=dict)
 
     async def send(self, call: Call, read: Read[T]) -> T:
@@ -229,7 +230,8 @@ class Api:
             if also:
                 also()
 
-        return Claim(call.label, Urgency.BULK if self.bulk else Urgency.SMALL, self.lane, check)
+        urgency = Urgency.BULK if self.bulk else Urgency.SMALL
+        return Claim(call.label, urgency, self.lane, check, self.on_hold)
 
     def _in_light_of_the_token(self, verdict: Verdict, size: int) -> Verdict:
         """The same reply can mean different things, by whether the token has worked before."""

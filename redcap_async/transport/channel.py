@@ -135,6 +135,8 @@ class Channel:
             permit, was_held = await self._gate.enter(claim, held)
             turn = Turn(self, permit, held, asked_at, room=0 if was_held else self.slots.room)
             try:
+                if claim.on_hold:
+                    claim.on_hold(0.0)
                 yield turn
             finally:
                 await turn.end_permit()

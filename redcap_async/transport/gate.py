@@ -29,6 +29,8 @@ class Claim:
     """A further bound on requests in flight, which it shares with other sessions."""
     check: Callable[[], None] | None = None
     """Raises if the request is no longer wanted. It is asked each time that a slot is free."""
+    on_hold: Callable[[float], None] | None = None
+    """Is told the seconds that are left of a long wait, and 0 when that is over."""
 
 
 class Gate:
@@ -45,6 +47,8 @@ class Gate:
         self._rate_limit = rate_limit
         # Of each urgency, only the first in line waits for the rate limit.
         self._lines = {urgency: Slots(1) for urgency in Urgency}
+        self._holds = dict.fromkeys(Urgency, 0.0)
+        """How long the first of each line still waits, where that is long."""
 
     async def enter(self, claim: Claim, held: AsyncExitStack) -> tuple[Permit, bool]:
         """Return the permit, and whether the request was held back to spare the server.
@@ -57,16 +61,23 @@ class Gate:
             await claim.lane.acquire(urgency)
             held.callback(claim.lane.release, urgency)
         line, was_held = self._lines[urgency], False
+        on_hold = claim.on_hold or (lambda seconds: None)
+        if self._holds[urgency]:
+            on_hold(self._holds[urgency])
         await line.acquire(urgency)
         try:
             while not isinstance(result := await self._slot_and_permit(claim), Permit):
                 if not was_held and result > _NAP:
                     logger.info("Holding %s for %.1f s to spare the server", claim.label, result)
+                if result > _NAP:
+                    self._holds[urgency] = result
+                    on_hold(result)
                 was_held = True
                 if is_bulk:
                     self._rate_limit.is_bulk_waiting = True
                 await anyio.sleep(min(result, _NAP))
         finally:
+            self._holds[urgency] = 0.0
             if is_bulk:
                 self._rate_limit.is_bulk_waiting = False
             line.release(urgency)

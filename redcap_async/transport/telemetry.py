@@ -1,10 +1,11 @@
-"""Spans and metrics, where opentelemetry-api is installed.
+"""Spans and metrics, where the application uses OpenTelemetry.
 
 They carry names of ours and counts. An error is given by its type alone, because its text may
 quote a record.
 """
 
 import functools
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from inspect import signature
@@ -41,8 +42,13 @@ class _Instruments:
         )
 
 
-@functools.cache
 def instruments() -> _Instruments | None:
+    """Nothing listens until the application has imported OpenTelemetry, which is slow to load."""
+    return _loaded() if "opentelemetry" in sys.modules else None
+
+
+@functools.cache
+def _loaded() -> _Instruments | None:
     try:
         return _Instruments()
     except ImportError:

@@ -1,11 +1,9 @@
 """Checks rows against a project's design."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 from redcap_async.dictionary.design import Design
-from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.suggestions import Speller
 from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT, ROW_KEYS
 from redcap_async.reports import Rejection
@@ -54,10 +52,15 @@ class Validator:
         named = [*chunk.names, *(f"{form}_complete" for form in forms)]
         return [n for n in named if n.endswith("_complete") and n not in self._dictionary.columns]
 
-    def learn_forms(self, dictionary: Dictionary) -> None:
-        """Take the same dictionary, with the project's instruments that have no fields."""
-        self._dictionary = dictionary
-        self._design = replace(self._design, dictionary=dictionary)
+    def has_unknown_events(self, chunk: Chunk) -> bool:
+        """Whether a row names no event, or one that the design lacks."""
+        known = self._design.event_forms
+        return known is not None and not known.keys() >= set(chunk.cells(EVENT))
+
+    def learn(self, design: Design) -> None:
+        """Take the same design, with instruments or events that are empty."""
+        assert design.dictionary
+        self._design, self._dictionary = design, design.dictionary
 
     def check(self, chunk: Chunk, *, is_final: bool) -> None:
         """If the chunk `is_final`, it may be sent before the later ones are checked."""

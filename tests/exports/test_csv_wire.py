@@ -15,6 +15,8 @@ from tests.support import (
     VALID,
     WITH_EXPORTS,
     array,
+    classic_project,
+    field,
     is_batch,
     needs_corpus,
     people,
@@ -177,3 +179,16 @@ async def test_a_reply_cut_after_a_line_break_in_its_last_cell_is_not_believed(
     options = {"fields": ["study_id", "notes"], "batch_size": 10}
     arrived = await getattr(cut, method)(wire="csv", **options)
     assert arrived == await getattr(redcap, method)(wire="json", **options)
+
+
+@pytest.mark.parametrize("lost", [b"", b'"x 25",'])
+async def test_a_wide_table_is_parsed_in_one_piece_and_still_checked(sandbox, tmp_path, lost):
+    token = await classic_project(sandbox, *(field(f"f{n}") for n in range(600)))
+    redcap, tap = tapped(sandbox, token, in_csv(lambda body: body.replace(lost, b"")))
+    await redcap.import_records([{"record_id": n, f"f{n}": f"x {n}"} for n in range(1, 41)])
+    expected = await redcap.export_table(wire="json")
+    tap.forms.clear()
+    assert await redcap.export_table(batch_size=10) == expected
+    assert len(as_json(tap)) == 1 + bool(lost)
+    await redcap.download_records(tmp_path / "a.parquet", batch_size=10)
+    assert pd.read_parquet(tmp_path / "a.parquet").equals(expected.to_pandas())

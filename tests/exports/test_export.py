@@ -50,7 +50,9 @@ def edited(change):
 
     async def hook(form, send):
         if is_batch(form) and form["format"] == "json":
-            return httpx.Response(200, json=change((await send()).json(), array(form, "records")))
+            rows = (await send()).json()
+            ids = array(form, "records") or [next(iter(row.values())) for row in rows]
+            return httpx.Response(200, json=change(rows, list(dict.fromkeys(ids))))
 
     return hook
 
@@ -103,7 +105,7 @@ async def test_batches_are_sized_by_cells(sandbox):
     redcap, tap = tapped(sandbox, token, concurrency=1)
     await redcap.import_records([{"record_id": n} for n in range(1, 71)])
     assert len(await redcap.export_records()) == 70
-    assert [len(batch) for batch in tap.batches] == [60, 10]
+    assert [len(batch) for batch in tap.batches] == [35, 35]
     wanted = [f"f{n}" for n in range(1500)]
     assert list((await redcap.export_records(records=1, fields=wanted))[0]) == [
         "record_id",
@@ -353,7 +355,7 @@ async def test_hashed_ids_fall_back_to_one_request(sandbox, token, redcap, every
     assert [row["pulse"] for row in rows] == [row["pulse"] for row in everything]
     assert {len(row["study_id"]) for row in rows} == {32}
     assert "name" not in rows[0]
-    assert not tap.batches
+    assert tap.batches == [[]]
 
 
 async def test_real_ids_that_look_hashed_are_still_batched(sandbox):

@@ -13,6 +13,11 @@ ONE = {"records": 1}
     [
         ("FATAL", {}, "STOP"),
         ("REFUSED", {}, "STOP"),
+        ("REFUSED", {"as_list": True}, "AS_ARRAYS"),
+        ("BLOCKED", {"as_list": True}, "AS_ARRAYS"),
+        ("SHORT", {"as_list": True}, "AS_ARRAYS"),
+        ("OUTAGE", {"as_list": True}, "RESEND"),
+        ("FATAL", {"as_list": True}, "STOP"),
         ("OUTAGE", {}, "RESEND"),
         ("OUTAGE OUTAGE OUTAGE", {}, "STOP"),
         ("TOO_BIG", {}, "SPLIT"),

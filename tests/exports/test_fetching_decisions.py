@@ -58,7 +58,7 @@ async def test_a_reply_with_no_id_column_is_named_and_not_asked_for_again(
 async def test_a_table_whose_batch_was_split_has_both_halves(redcap, sandbox, token, everything):
     splitting, tap = tapped(sandbox, token, once(answering(413)))
     assert await splitting.export_table() == await redcap.export_table(wire="json")
-    assert [len(array(f, "records")) for f in tap.forms if f.get("format") == "csv"] == [12, 6, 6]
+    assert [len(array(f, "records")) for f in tap.forms if f.get("format") == "csv"] == [0, 6, 6]
 
 
 async def test_a_csv_that_differs_only_in_a_blank_column_is_not_believed(

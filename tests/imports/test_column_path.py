@@ -1,6 +1,7 @@
 """Files and frames stay in columns, and end exactly as their rows would."""
 
 import csv
+import json
 import warnings
 from datetime import date, datetime, time
 from decimal import Decimal
@@ -15,6 +16,7 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
 import redcap_async as ra
+from redcap_async.formats.columns import json_objects, table_of
 from redcap_async.testing import Sandbox
 from tests.support import (
     AWKWARD_TEXT,
@@ -214,3 +216,13 @@ async def test_odd_sources_fail_the_same_on_both_paths():
         pa.array([0, -720000], pa.date32()),
     ):
         assert "cannot be read" in await outcome(table.append_column("notes", odd), in_columns=True)
+
+
+@seed(1)
+@settings(max_examples=50, deadline=None, database=None)
+@given(st.lists(st.lists(AWKWARD_TEXT | st.just("\0\x1f"), min_size=3, max_size=3), min_size=1))
+def test_columns_become_the_same_json_as_rows(cells):
+    rows = [dict(zip(("a", 'b"', "c"), row, strict=True)) for row in cells]
+    objects = json_objects(table_of(rows, list(rows[0])), with_blanks=["c"])
+    expected = [{name: text for name, text in row.items() if text or name == "c"} for row in rows]
+    assert list(map(json.loads, objects)) == expected

@@ -204,12 +204,12 @@ async def test_batches_are_cut_by_cells_and_bytes_between_records(sandbox):
     assert [len(batch) for batch in tap.imports] == [100, 50, 2, 2, 1]
 
 
-async def test_an_import_that_fits_one_batch_still_uses_every_worker(sandbox):
+async def test_an_import_is_cut_evenly_so_that_all_workers_end_together(sandbox):
     token = await classic_project(sandbox, *(field(f"f{n}") for n in range(999)))
     redcap, tap = tapped(sandbox, token)
     cells = {f"f{n}": "x" for n in range(999)}
-    await redcap.import_records([{"record_id": r} | cells for r in range(1, 61)])
-    assert sorted(map(len, tap.imports), reverse=True) == [15, 12, 10, 10, 10, 3]
+    await redcap.import_records([{"record_id": r} | cells for r in range(1, 121)])
+    assert list(map(len, tap.imports)) == [30] * 4
 
 
 async def test_adjacent_rows_travel_together(sandbox, token):

@@ -74,7 +74,7 @@ async def test_one_record_that_is_too_big_does_not_shrink_the_batches_of_others(
     assert len(tap.imports[-1]) == 4
 
 
-@pytest.mark.parametrize(("rows", "concurrency"), [(1100, 1), (300, 2)])
+@pytest.mark.parametrize(("rows", "concurrency"), [(1100, 1), (600, 2)])
 async def test_many_cells_are_cut_to_fit_the_server_and_to_keep_its_workers_busy(
     sandbox, rows, concurrency
 ):

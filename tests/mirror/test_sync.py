@@ -25,6 +25,7 @@ from tests.support import (
     ROOT,
     WITH_EXPORTS,
     Tap,
+    array,
     classic_project,
     field,
     is_batch,
@@ -193,13 +194,14 @@ async def test_a_large_loss_needs_full(redcap, sandbox, token, database):
 
 
 async def test_a_reader_sees_the_old_state_and_a_second_run_is_refused(
-    redcap, sandbox, token, database
+    redcap, sandbox, token, database, monkeypatch
 ):
-    await settled(redcap, sandbox, database, 1500)
+    monkeypatch.setattr("redcap_async.exports.id_batches._CELLS_WORTH_A_REQUEST", 500)
+    await settled(redcap, sandbox, database, 150)
     before, seen = query(database, "SELECT count(*) FROM vitals"), []
 
     async def midway(form, send):
-        if form.get("format") == "csv" and "1500" in form.values():
+        if is_batch(form) and "150" in array(form, "records"):
             while not seen:
                 await asyncio.sleep(0.01)
             assert query(database, "SELECT count(*) FROM vitals") == before

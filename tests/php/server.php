@@ -78,7 +78,7 @@ function export(string $content, string $token): void
     ini_set('display_errors', $token === 'hidden' ? '0' : '1');
     ini_set('html_errors', $token === 'html' ? '1' : '0');
     $ids = $_POST['records'] ?? array_map('strval', range(1, 8));
-    if ($content === 'record' && !isset($_POST['records'])) {
+    if ($content === 'record' && isset($_POST['fields'])) {
         echo json_encode(array_map(fn ($id) => ['id' => $id], $ids));
         return;
     }

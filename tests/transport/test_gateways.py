@@ -1,6 +1,7 @@
 """Imports, exports and ordered writes through Debian's Apache and nginx."""
 
 import asyncio
+import re
 
 import pytest
 
@@ -45,7 +46,8 @@ async def test_an_import_over_the_body_limit_ends_exact(sandbox, token, behind):
 
 async def test_batches_that_outlast_the_gateway_end_exact(sandbox, token, behind, monkeypatch):
     def is_big(body):
-        return body.count(b"Person") > 4 or body.count(b"records%5B") + body.count(b"records[") > 4
+        is_export_of_all = b"content=record" in body and not re.search(b"fields|records|data", body)
+        return body.count(b"Person") > 4 or is_export_of_all
 
     delayed = slow_down(sandbox, monkeypatch, is_big)
     assert (await behind.import_records(people(8))).count == 8

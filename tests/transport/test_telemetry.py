@@ -19,9 +19,9 @@ def otel(monkeypatch):
     tracing.add_span_processor(SimpleSpanProcessor(spans))
     monkeypatch.setattr("opentelemetry.trace.get_tracer", tracing.get_tracer)
     monkeypatch.setattr("opentelemetry.metrics.get_meter", MeterProvider([metrics]).get_meter)
-    telemetry.instruments.cache_clear()
+    telemetry._loaded.cache_clear()
     yield spans, metrics
-    telemetry.instruments.cache_clear()
+    telemetry._loaded.cache_clear()
 
 
 def children(spans, name):

@@ -43,6 +43,8 @@ _ONE = pa.scalar("1")
 
 @dataclass(frozen=True)
 class ColumnType:
+    """What one column of text is to become."""
+
     name: str
     kind: Kind = "text"
     metadata: Mapping[str, str] = field(default_factory=dict)
@@ -57,6 +59,8 @@ class ColumnType:
 
 
 class _Converter:
+    """Types one column, and owns its misfits. Its kind can only fall back to text."""
+
     def __init__(self, column: ColumnType) -> None:
         self.name, self.kind = column.name, column.kind
         self.misfits: list[dict[str, object]] = []
@@ -195,7 +199,8 @@ class Typer:
         if self._on_misfit == "text":
             converter.kind = "text"
             return None
-        ids = batch[self._id] if self._id in batch.column_names else None
+        place = batch.schema.get_field_index(self._id)  # Listing a wide table's names is slow.
+        ids = batch.column(place) if place >= 0 else None
         for index in pc.indices_nonzero(pc.is_in(text, pa.array(unfit))).to_pylist():
             record = None if ids is None else ids[index].as_py()
             cell = {"row": self._rows + index, "record": record, "value": text[index].as_py()}

@@ -17,7 +17,7 @@ class ParquetSink(Sink):
     takes_tables = True
 
     async def write(self, page: Page) -> None:
-        await self._hold(await page.table())
+        await self._hold(page)
 
     def _begin(self) -> None:
         columns = self._layout.columns

@@ -22,6 +22,7 @@ from redcap_async.formats.odm.writer import OdmRowWriter
 from redcap_async.transport.tasks import breathe
 
 if TYPE_CHECKING:
+    from redcap_async.files.arrow_pages import Pile
     from redcap_async.formats.columns import Table
 
 OnMisfit = Literal["text", "null"]
@@ -60,7 +61,7 @@ class Sink:
         self._file = draft.file
         self._layout = layout
         self._stack = scratch
-        self._tables: list[Table] = []
+        self._pile: Pile | None = None
 
     @classmethod
     async def begin(cls, draft: Draft, layout: Layout, scratch: ExitStack) -> Self:
@@ -73,7 +74,7 @@ class Sink:
 
     async def write(self, page: Page) -> None:
         if self.takes_tables and page.is_table:
-            await self._hold(await page.table())
+            await self._hold(page)
         else:
             await self._write_held()
             await self._put_rows(page)
@@ -85,17 +86,17 @@ class Sink:
     async def _put_rows(self, page: Page) -> None:
         await self._draft.run(partial(self._write_rows, await page.rows()))
 
-    async def _hold(self, table: "Table") -> None:
-        self._tables.append(table)
-        if sum(map(len, self._tables)) * len(self._layout.columns) >= _GROUP_CELLS:
+    async def _hold(self, page: Page) -> None:
+        from redcap_async.files.arrow_pages import Pile
+
+        self._pile = self._pile or Pile(self._layout.columns)
+        await self._pile.add(page)
+        if self._pile.cells >= _GROUP_CELLS:
             await self._write_held()
 
     async def _write_held(self) -> None:
-        if tables := self._tables:
-            from redcap_async.formats.columns import joined
-
-            self._tables = []
-            await self._draft.run(lambda: self._write_table(joined(tables, self._layout.columns)))
+        if (pile := self._pile) and pile.cells:
+            await self._draft.run(lambda: self._write_table(pile.take().combine_chunks()))
 
     def _begin(self) -> None:
         pass

@@ -5,10 +5,11 @@ from typing import Any
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.extras import needs_extra
+from redcap_async.files.arrow_pages import Pile
 from redcap_async.files.pages import Page
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import Layout
-from redcap_async.formats.columns import Table, stacked
+from redcap_async.formats.columns import Table
 from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID
 from redcap_async.values.types import kind_of
 
@@ -27,23 +28,19 @@ class TextTables:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self._tables: list[Table] = []
+        self._pile = Pile(layout.columns)
 
     async def write(self, page: Page) -> None:
-        self._tables.append(await page.table())
+        await self._pile.add(page)
 
     def typed(self) -> Table:
-        return typer_for(self.layout.columns, self.layout).typed(self._take())
+        return typer_for(self.layout.columns, self.layout).typed(self._pile.take())
 
     def typed_by_form(self, events: FormEvents) -> dict[str, Table]:
         return {
             form: typer_for(text.column_names, self.layout).typed(text)
-            for form, text in split_by_form(self._take(), self.layout.dictionary, events)
+            for form, text in split_by_form(self._pile.take(), self.layout.dictionary, events)
         }
-
-    def _take(self) -> Table:
-        tables, self._tables = self._tables, []
-        return stacked(tables, self.layout.columns)
 
 
 def column_type(

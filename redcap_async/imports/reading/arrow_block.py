@@ -8,7 +8,7 @@ import orjson
 
 from redcap_async.extras import needs_extra
 from redcap_async.formats.base import Row
-from redcap_async.formats.columns import Table, quoted_csv, rows_of, texts_in
+from redcap_async.formats.columns import Table, json_objects, quoted_csv, rows_of, texts_in
 from redcap_async.formats.csv import may_have_guarded_cells
 from redcap_async.formats.key_columns import INSTANCE, ROW_KEYS, record_key
 from redcap_async.imports.entries import Batch, Entry, Wire, is_new
@@ -62,7 +62,9 @@ class ArrowBlock:
             yield self.wire.to_send(row)
 
     def json(self, indexes: Sequence[int]) -> Iterable[bytes]:
-        return map(orjson.dumps, self.rows(indexes))
+        if (table := self.table(indexes)) is None:
+            return map(orjson.dumps, self.rows(indexes))
+        return json_objects(table, table.column_names if self.wire.overwrite else ROW_KEYS)
 
     def table(self, indexes: Sequence[int]) -> Table | None:
         return self._part(indexes) if self._absent.keys().isdisjoint(indexes) else None

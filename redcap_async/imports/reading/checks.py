@@ -1,17 +1,17 @@
 """All the checks of a chunk, in their order: excuses, then ids, then the design's rules."""
 
-from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 
 from redcap_async.dictionary.design import Design
-from redcap_async.dictionary.fields import Dictionary
 from redcap_async.imports.comparing.excuses import Excuses
 from redcap_async.imports.ledger import Findings
 from redcap_async.imports.options import ImportOptions
 from redcap_async.imports.reading.chunks import Held
 from redcap_async.imports.reading.id_check import IdCheck
 from redcap_async.reports import Rejection
+from redcap_async.session.design_memory import Recall
+from redcap_async.session.design_reading import with_empty_events, with_empty_forms
 from redcap_async.values.chunk import Cell, Chunk, cells_with, rejection_of
 from redcap_async.values.normalise import Normaliser
 from redcap_async.values.numbers import DecimalMarks
@@ -32,11 +32,11 @@ class Checks:
         *,
         ids: IdCheck | None,
         excuses: Excuses | None,
-        find_forms: Callable[[Dictionary, list[str]], Awaitable[Dictionary]],
+        recall: Recall,
     ) -> None:
-        """`find_forms` is asked if the source seems to have an instrument with no fields."""
-        self._dictionary = design.dictionary
-        self._find_forms = find_forms
+        """`recall` is asked if the source seems to name an instrument or event that is empty."""
+        self._design = design
+        self._recall = recall
         self._normaliser = normaliser
         self._ids = ids
         self._excuses = excuses
@@ -64,8 +64,8 @@ class Checks:
 
     async def check_values(self, held: Held, *, is_final: bool) -> None:
         validator = self.validator
-        if validator and self._dictionary and (unknown := validator.unknown_statuses(held.chunk)):
-            validator.learn_forms(await self._find_forms(self._dictionary, unknown))
+        if validator:
+            await self._look_for_empty_parts(held.chunk, validator)
         if self._excuses:
             await self._excuse(held, self._excuses)
         if validator:
@@ -109,6 +109,16 @@ class Checks:
         ]
         is_fatal = self._has_fatal_id or bool(validator and validator.fatal)
         return Findings(list(map(self._with_its_cure, found)), is_fatal or normaliser.has_no_ids)
+
+    async def _look_for_empty_parts(self, chunk: Chunk, validator: Validator) -> None:
+        design = self._design
+        if design.dictionary and (unknown := validator.unknown_statuses(chunk)):
+            dictionary = await with_empty_forms(self._recall, design.dictionary, unknown)
+            design = replace(design, dictionary=dictionary)
+        if validator.has_unknown_events(chunk):
+            design = await with_empty_events(self._recall, design)
+        self._design = design
+        validator.learn(design)
 
     async def _check_ids(self, chunk: Chunk, ids: IdCheck) -> None:
         name = self._normaliser.id_field

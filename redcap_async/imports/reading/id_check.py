@@ -29,15 +29,21 @@ class ProjectIdCheck(IdCheck):
     """Also asks which ids the project has. It lists them at most once, and only if that matters."""
 
     def __init__(
-        self, api: SessionApi, dictionary: Dictionary, *, from_text_file: bool, by_look: bool
+        self,
+        api: SessionApi,
+        dictionary: Dictionary,
+        listed: ProjectIds | None,
+        *,
+        from_text_file: bool,
+        by_look: bool,
     ) -> None:
-        """Without `by_look`, only an id that is another's twin is a problem."""
+        """The ids may be `listed` already. Without `by_look`, only twins are a problem."""
         super().__init__(dictionary, from_text_file=from_text_file)
         self._api = api
         self._dictionary = dictionary
         self._by_look = by_look
-        self._has_asked = self._has_warned = False
-        self._project: ProjectIds | None = None
+        self._has_asked, self._has_warned = listed is not None, False
+        self._project = listed
 
     async def problems(self, records: Sequence[str]) -> dict[str, IdProblem]:
         odd = await super().problems(records) if self._by_look else {}

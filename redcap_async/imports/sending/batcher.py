@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from itertools import accumulate
+from math import ceil
 
+from redcap_async.bulk.rounds import batches_for
 from redcap_async.bulk.size_limit import SizeLimit
 from redcap_async.imports.entries import Batch, Entry, by_record, size_of
 from redcap_async.imports.ledger import Ledger
@@ -10,7 +12,8 @@ from redcap_async.imports.ledger import Ledger
 # 100,000 values took one site about 500 MB of PHP memory. Stock post_max_size is 8 MB.
 MOST_CELLS = 100_000
 MOST_BYTES = 4 * 2**20
-_FEWEST_CELLS = 10_000
+# A server saves this many in about the time that any request costs it.
+_CELLS_WORTH_A_REQUEST = 30_000
 
 
 class Batcher:
@@ -22,13 +25,13 @@ class Batcher:
     def __init__(
         self, most_records: int | None, ledger: Ledger, *, share_among: int | None
     ) -> None:
-        """Where the source's length is known, its last batches shrink so that `share_among`
-        workers end together."""
+        """Where the source's length is known, `share_among` workers get even batches."""
         self.limit = SizeLimit(MOST_BYTES)
         self._most_cells = float("inf") if most_records else MOST_CELLS
         self._most_records = most_records or float("inf")
         self._ledger = ledger
         self._workers = None if most_records else share_among
+        self._made = 0
         self._batch: Batch = []
         self._records = self._cells = self._bytes = 0
         self._run: Batch = []
@@ -66,14 +69,22 @@ class Batcher:
             yield self._take()
 
     def _has_its_share(self) -> bool:
-        if not (self._workers and self._ledger.is_counted) or self._cells < _FEWEST_CELLS:
+        is_sizeable = self._cells >= _CELLS_WORTH_A_REQUEST // 2
+        if not (self._workers and self._ledger.is_counted and is_sizeable):
             return False
-        rows_left = self._ledger.rows - self._batch[0].position
-        return len(self._batch) * self._workers >= rows_left
+        # What is left, counting this batch, if the other rows are like its own.
+        times = (self._ledger.rows - self._batch[0].position) / len(self._batch)
+        return times <= batches_for(
+            needed=ceil(times * max(self._cells / MOST_CELLS, self._bytes / self.limit.most)),
+            worthwhile=round(times * self._cells / _CELLS_WORTH_A_REQUEST),
+            made=self._made,
+            workers=self._workers,
+        )
 
     def _take(self) -> Batch:
         batch, self._batch = self._batch, []
         self._records = self._cells = self._bytes = 0
+        self._made += 1
         return batch
 
 

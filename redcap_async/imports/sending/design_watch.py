@@ -54,7 +54,7 @@ def _change(then: Design, now: Design, row: Row) -> str | None:
     lost_forms: set[str] = set()
     if then.event_forms and now.event_forms and event in then.event_forms:
         if event not in now.event_forms:
-            return f"the event {event!r} was deleted or renamed"
+            return f"the event {event!r} was deleted, renamed or emptied"
         lost_forms = then.event_forms[event] - now.event_forms[event]
     repeats: set[tuple[str, str]] = set()
     if then.repeating is not None and now.repeating is not None:

@@ -19,7 +19,7 @@ from redcap_async.mirror.attachments.transfers import WITHHELD, finished, for_ea
 from redcap_async.mirror.attachments.upload_sources import Wanted, wanted_from
 from redcap_async.reports import AttachmentReport, ProgressCallback
 from redcap_async.session.api import SessionApi
-from redcap_async.session.design_reading import read_design, read_fields
+from redcap_async.session.design_reading import read_design, read_fields, with_empty_events
 from redcap_async.transport.api import writing
 from redcap_async.transport.tasks import in_thread
 
@@ -34,7 +34,8 @@ async def upload_files(
     meter = Meter(progress)
     api = meter.watch(api)
     (wanted, report), recall = await wanted_from(source), api.recall()
-    dictionary, design = await read_fields(recall), await read_design(recall, in_full=True)
+    design = await with_empty_events(recall, await read_design(recall, in_full=True))
+    dictionary = await read_fields(recall)
     wanted = [replace(own, spot=_with_event(own.spot, design)) for own in wanted]
     before = await _holdings(api, dictionary, wanted)
     await in_thread(_check, wanted, design, dictionary, before)
