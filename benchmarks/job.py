@@ -4,101 +4,104 @@ import asyncio
 import csv
 import gc
 import re
+import tempfile
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from urllib.parse import urlencode
+from urllib.request import ProxyHandler, build_opener
 
-import httpcore  # noqa: F401  (httpx loads it late, and libraries load before the clock starts)
-import httpx
-import opentelemetry.metrics
-import opentelemetry.trace  # noqa: F401
 import orjson
+from redcap import Project
 
 import redcap_async as ra
-from benchmarks import server, study
-
-
-def megabytes(name):
-    return (
-        int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
-    )
+from benchmarks import study
 
 
 class Job:
-    def __init__(self, folder, url, records, columns, microseconds, watch_lag, round_trip):
-        self.folder, self.url = Path(folder), url
-        self.records, self.columns = records, columns
-        self._speed = microseconds, round_trip
-        self.token = self.token_for(records)
+    """One run of one job, in a process that ends with it.
+
+    A job checks its result after the clock has stopped, and only if `checks` says so.
+    """
+
+    def __init__(self, folder, url, project, *, checks):
+        self.study = project
+        self.checks = checks
         self.result = {}
-        self._watch_lag = watch_lag
-        self._lags = []
-        if columns != study.FILES_ONLY:
-            self._lines = (self.folder / f"{columns}.jsonl").read_bytes().splitlines()
+        self._folder, self._url = Path(folder), url
+        self._lines = project.lines(folder)
+        self._scratch = tempfile.TemporaryDirectory(dir=folder)
+        self.scratch = Path(self._scratch.name)
 
-    def token_for(self, records):
-        return server.token(records, self.columns, *self._speed)
-
-    def csv_file(self):
-        path = self.folder / f"{self.records}x{self.columns}.csv"
-        if not path.exists():
-            with path.open("w", encoding="utf-8", newline="") as file:
-                csv.writer(file).writerows(
-                    chain([next(self.rows())], map(dict.values, self.rows()))
-                )
-        return path
+    def close(self):
+        self._scratch.cleanup()
+        self.ask("forget")
 
     def rows(self, records=None):
-        return map(orjson.loads, study.stretched(self._lines, records or self.records))
+        numbers = range(1, (records or self.study.records) + 1)
+        return (orjson.loads(study.renumbered(self._lines, number)) for number in numbers)
+
+    def tidy_rows(self):
+        return (row | {"note": row["note"].replace("\n", " ")} for row in self.rows())
+
+    def kept(self, name, write):
+        """Return a file of this study that is written once, for all runs."""
+        path = self._folder / f"{self.study.records}x{self.study.columns}-{name}"
+        if not path.exists():
+            write(path)
+        return path
+
+    def csv_file(self, rows):
+        def write(path):
+            with path.open("w", encoding="utf-8", newline="") as file:
+                csv.writer(file).writerows(chain([next(rows())], map(dict.values, rows())))
+
+        return self.kept(f"{rows.__name__}.csv", write)
 
     @contextmanager
     def timed(self):
         self.ask("traffic")
         gc.collect()
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-        idle, cpu, wall = megabytes("VmRSS"), time.process_time(), time.perf_counter()
+        Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
+        idle, cpu, wall = _megabytes("VmRSS"), time.process_time(), time.perf_counter()
         yield
-        self.result |= {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
-        self.result["memory"] = megabytes("VmHWM") - idle
-        self.result |= {"files": 0} | self.ask("traffic").json()
+        self.result = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+        self.result["memory"] = _megabytes("VmHWM") - idle
+        self.result |= orjson.loads(self.ask("traffic"))
+        self.result["capacity"] = 100 * self.result.get("busy", 0) / self.result["wall"]
 
-    def ours(self, work):
-        """With default settings, from making the session to closing it."""
-
-        async def tick():
-            while True:
-                due = time.perf_counter() + 0.001
-                await asyncio.sleep(0.001)
-                self._lags.append(1000 * (time.perf_counter() - due))
+    def ours(self, work, **changes):
+        """Time it with default settings, from making the session to closing it."""
+        results = []
 
         async def main():
-            ticker = asyncio.create_task(tick()) if self._watch_lag else None
-            async with ra.AsyncRedcap(self.url, self.token) as redcap:
-                results.append(await work(redcap))  # returned, asyncio would take its repr
-            if ticker:
-                ticker.cancel()
+            async with ra.AsyncRedcap(self._url, replace(self.study, **changes).token) as redcap:
+                results.append(await work(redcap))  # If returned, asyncio would take its repr.
 
-        results = []
         with self.timed():
             asyncio.run(main())
-        if lags := sorted(self._lags):
-            self.result |= {"lag": lags[int(len(lags) * 0.99)], "worst_lag": lags[-1]}
         return results[0]
 
-    def pycap(self, records=None):
-        from redcap import Project
-
-        return Project(self.url, self.token_for(records or self.records))
+    def pycap(self, **changes):
+        return Project(self._url, replace(self.study, **changes).token)
 
     def ask(self, content):
-        return httpx.post(self.url, data={"token": self.token, "content": content}, timeout=600)
+        """This avoids httpx, so that what it loads late is still counted."""
+        form = urlencode({"token": study.Study().token, "content": content}).encode()
+        with build_opener(ProxyHandler({})).open(self._url, form) as reply:
+            return reply.read().decode()
 
-    def received(self):
-        return self.ask("received").text
+    def check_export(self, rows):
+        if self.checks:
+            assert str(study.Digest(rows)) == str(study.Digest(self.rows())), "the export differs"
 
-    def check_export(self, digest):
-        assert str(digest) == str(study.Digest(self.rows())), "the export differs from the study"
+    def check_import(self, rows, content="received"):
+        if self.checks:
+            assert self.ask(content) == study.stored_digest(rows), "the server got other data"
 
-    def check_import(self):
-        assert self.received() == study.stored_digest(self.rows()), "the server got other data"
+
+def _megabytes(name):
+    status = Path("/proc/self/status").read_text()
+    return int(re.search(rf"{name}:\s+(\d+)", status)[1]) * 1024 / 1e6

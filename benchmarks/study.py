@@ -2,7 +2,9 @@
 
 import hashlib
 import random
+from dataclasses import astuple, dataclass
 from datetime import date, timedelta
+from pathlib import Path
 
 import orjson
 
@@ -17,51 +19,90 @@ KINDS = [
     ("yesno", "", "", lambda dice: dice.choice("01")),
     ("text", "", "", lambda dice: f"{dice.choice(WORDS)}, {dice.choice(WORDS)}"),
 ]
+TICKS = ("signs___1", "signs___2", "signs___3")
+# The id, the note, the checkbox and the form's status.
+_FIXED_COLUMNS = 6
+_MOST_DISTINCT_CELLS = 4_000_000
 
 
-DOSE = {"field_name": "dose", "form_name": "doses", "field_type": "text"}
-# A project with this many columns has nothing but a file in each record.
-FILES_ONLY = 1
-FILE_FIELDS = [
-    {"field_name": name, "form_name": "data", "field_type": kind}
-    for name, kind in (("record_id", "text"), ("scan", "file"))
-]
+@dataclass(frozen=True)
+class Study:
+    """A project, and how slowly the server answers for it. Its token says all of this."""
+
+    records: int = 20_000
+    columns: int = 200
+    request_ms: int = 0
+    cell_us: int = 0
+    number: int = 1
+    """The project's id."""
+    files: int = 0
+    """How many of the first records have an attachment."""
+    has_misfits: int = 0
+    """Whether all fields are for integers, and the first record has a word in each."""
+
+    @property
+    def token(self):
+        return "x".join(map(str, astuple(self))).ljust(32, "_")
+
+    @classmethod
+    def of(cls, token):
+        return cls(*map(int, token.rstrip("_").split("x")))
+
+    def metadata(self):
+        fields = [
+            _field("record_id", "text"),
+            *(_field(name, *kind[:3]) for name, kind in self._kinds()),
+            _field("note", "notes"),
+            _field("signs", "checkbox", "", "1, Cough | 2, Fever | 3, Rash"),
+        ]
+        return fields + [_field("scan", "file")] * bool(self.files)
+
+    @property
+    def distinct(self):
+        """The study whose rows this one has. If it has more records, they come again."""
+        count = _MOST_DISTINCT_CELLS // self.columns if self.records > 1000 else 1000
+        return Study(count, self.columns, files=self.files, has_misfits=self.has_misfits)
+
+    def lines(self, folder):
+        """Return the distinct rows as JSON. They are made once, and kept in the folder."""
+        path = Path(folder, f"{self.distinct.token}.jsonl")
+        if not path.exists():
+            path.write_bytes(b"\n".join(map(orjson.dumps, self.distinct._rows())))
+        return path.read_bytes().splitlines()
+
+    def _kinds(self):
+        kinds = KINDS[:1] if self.has_misfits else KINDS
+        count = self.columns - _FIXED_COLUMNS
+        return [(f"field_{n + 1:04}", kinds[n % len(kinds)]) for n in range(count)]
+
+    def _rows(self):
+        """Half of the cells are blank, and one note in a hundred has a line break."""
+        dice, kinds = random.Random(0), self._kinds()
+        for number in range(1, self.records + 1):
+            cells = {name: kind[3](dice) if dice.random() < 0.5 else "" for name, kind in kinds}
+            if self.has_misfits and number == 1:
+                cells = dict.fromkeys(cells, "refused")
+            gap = "\n" if number % 100 == 0 else " "
+            cells["note"] = f"seen today.{gap}{dice.choice(WORDS)}"
+            cells |= {name: dice.choice("0001") for name in TICKS}
+            if self.files:
+                cells["scan"] = "scan.pdf" if number <= self.files else ""
+            yield {"record_id": str(number), **cells, "data_complete": "2"}
+
+
+def _field(name, kind, validation="", choices=""):
+    return {
+        "field_name": name,
+        "form_name": "data",
+        "field_type": kind,
+        "field_label": name.title(),
+        "text_validation_type_or_show_slider_number": validation,
+        "select_choices_or_calculations": choices,
+    }
 
 
 def scan(record):
     return random.Random(int(record)).randbytes(50_000)
-
-
-def metadata(columns):
-    """With the form's status column, an export has `columns` columns."""
-    kinds = [KINDS[-1], *(KINDS[n % len(KINDS)] for n in range(columns - 2))]
-    return [
-        {
-            "field_name": f"field_{n:04}" if n else "record_id",
-            "form_name": "data",
-            "field_type": kind,
-            "field_label": f"Field {n}",
-            "text_validation_type_or_show_slider_number": validation,
-            "select_choices_or_calculations": choices,
-        }
-        for n, (kind, validation, choices, _) in enumerate(kinds)
-    ]
-
-
-def rows(records, columns):
-    """Half of the cells are blank."""
-    dice = random.Random(0)
-    names = [field["field_name"] for field in metadata(columns)[1:]]
-    draws = [(name, KINDS[n % len(KINDS)][3]) for n, name in enumerate(names)]
-    for number in range(1, records + 1):
-        cells = {name: draw(dice) if dice.random() < 0.5 else "" for name, draw in draws}
-        yield {"record_id": str(number), **cells, "data_complete": "2"}
-
-
-def stretched(lines, records):
-    """More records than there are prepared lines: the lines again, under new ids."""
-    for index in range(records):
-        yield renumbered(lines, index + 1)
 
 
 def renumbered(lines, number):
