@@ -26,6 +26,7 @@ nav:
       - syncing.md
       - attachments.md
       - many-projects.md
+      - Backup and restore: backups.md
       - services.md
       - command-line.md
       - locking-and-modules.md

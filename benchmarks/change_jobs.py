@@ -3,6 +3,7 @@
 import sqlite3
 from contextlib import closing
 
+import redcap_async as ra
 from benchmarks import study
 
 
@@ -58,3 +59,14 @@ def pycap_files(job):
             (job.scratch / row["record_id"]).write_bytes(content)
     numbers = range(1, job.study.files + 1)
     assert all((job.scratch / str(n)).read_bytes() == study.scan(n) for n in numbers)
+
+
+def backup(job):
+    """The rate limit is lifted, since it would only make the run take four minutes."""
+
+    async def work(redcap):
+        await ra.export_projects({"study": redcap}, job.scratch, backup=True)
+
+    job.ours(work, {"requests_per_minute": None})
+    job.check_export(ra.read_records(job.scratch / "study.csv"))
+    assert len(list(job.scratch.rglob("scan.pdf"))) == job.study.files

@@ -72,12 +72,13 @@ class Job:
         self.result |= orjson.loads(self.ask("traffic"))
         self.result["capacity"] = 100 * self.result.get("busy", 0) / self.result["wall"]
 
-    def ours(self, work, **changes):
+    def ours(self, work, options=None, **changes):
         """Time it with default settings, from making the session to closing it."""
         results = []
 
         async def main():
-            async with ra.AsyncRedcap(self._url, replace(self.study, **changes).token) as redcap:
+            token = replace(self.study, **changes).token
+            async with ra.AsyncRedcap(self._url, token, **options or {}) as redcap:
                 results.append(await work(redcap))  # If returned, asyncio would take its repr.
 
         with self.timed():

@@ -113,6 +113,8 @@ def nightly():
     export = Run("row.pycap_export", study)
     name = "A sync with 1% of 20,000 changed, beside an export"
     yield _row(name, "wall", "change.sync", study, 3, "speed", rival=export, at_least=20)
+    name, study = "A backup of 20,000 records and 1,000 files", Study(files=1000)
+    yield _row(name, "memory", "change.backup", study, 2, rival=False, at_most=150)
     study = Study(250, 10, request_ms=100, files=250)
     yield _row("250 files of 50 kB, at 100 ms each", "wall", "change.files", study, 2, "speed")
 

@@ -40,6 +40,7 @@ from redcap_async.files.writers.dataframes import to_dataframe
 from redcap_async.formats.odm.items import OdmEntry, OdmItem
 from redcap_async.formats.odm.metadata import OdmMetadata
 from redcap_async.openclinica import AsyncOpenClinica
+from redcap_async.projects.project_list import open_projects
 from redcap_async.projects.project_run import export_projects
 from redcap_async.reports import (
     Attachment,
@@ -49,8 +50,10 @@ from redcap_async.reports import (
     ExportReport,
     ImportPreview,
     ImportReport,
+    NotRestored,
     Progress,
     Rejection,
+    RestoreReport,
     SyncReport,
 )
 from redcap_async.transport.retry import RetryPolicy
@@ -80,6 +83,7 @@ __all__ = [
     "LimitError",
     "MissingExtraError",
     "ModuleReply",
+    "NotRestored",
     "OdmEntry",
     "OdmItem",
     "OdmMetadata",
@@ -92,6 +96,7 @@ __all__ = [
     "RedirectError",
     "Rejection",
     "RequestTimeoutError",
+    "RestoreReport",
     "RetryPolicy",
     "ServerBusyError",
     "ServerError",
@@ -102,6 +107,7 @@ __all__ = [
     "Trigger",
     "UnreachableError",
     "export_projects",
+    "open_projects",
     "parse_trigger",
     "read_odm",
     "read_odm_tables",

@@ -37,6 +37,10 @@ from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
 from redcap_async.transport.tasks import AsyncOnly
 
 
+def store_from_env() -> str | None:
+    return os.environ.get("REDCAP_RATE_LIMIT_STORE") or None
+
+
 @traced
 class AsyncRedcap(
     Arms,
@@ -133,7 +137,7 @@ class AsyncRedcap(
         for name in ("REDCAP_URL", "REDCAP_TOKEN"):
             if not os.environ.get(name, "").strip():
                 raise InputError(f"Set the environment variable {name}; it is empty or missing.")
-        options.setdefault("rate_limit_store", os.environ.get("REDCAP_RATE_LIMIT_STORE") or None)
+        options.setdefault("rate_limit_store", store_from_env())
         return cls(os.environ["REDCAP_URL"], os.environ["REDCAP_TOKEN"], **options)
 
     def with_token(self, token: str) -> Self:

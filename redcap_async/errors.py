@@ -57,6 +57,10 @@ class InputError(RedcapError, ValueError):
     """An argument or a file cannot be used."""
 
 
+class InUseError(InputError):
+    """Another run is at work on the same file, folder or database. It is private."""
+
+
 class LimitError(RedcapError):
     """A reply or a file is past one of the stated limits."""
 

@@ -184,11 +184,13 @@ class ExportReport:
         exported: Each finished project's file, by name.
         failed: Each other project's error, by name.
         missing: Ids that the server lists but does not send.
+        unseen: For each backup that lacks something, what its token cannot see.
     """
 
     exported: dict[str, Download] = dataclasses.field(default_factory=dict)
     failed: dict[str, Exception] = dataclasses.field(default_factory=dict)
     missing: list[str] = dataclasses.field(default_factory=list)
+    unseen: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return (
@@ -206,20 +208,27 @@ class SyncReport:
         updated: Ids with a value that changed.
         deleted: Ids that are gone.
         full: Whether every record was fetched again.
+        reason: Why that was, in words. None if only changes were fetched.
+        dropped: Each table, and each `table.column`, that was dropped, moved or retired.
+        broken_views: Your views that used any of those.
+        misfits: How many values the database has in `_redcap_misfits`.
     """
 
     added: list[str] = dataclasses.field(default_factory=list)
     updated: list[str] = dataclasses.field(default_factory=list)
     deleted: list[str] = dataclasses.field(default_factory=list)
     full: bool = False
-    # For export_projects.
-    _records: int = dataclasses.field(default=0, compare=False)
-    _rows: int = dataclasses.field(default=0, compare=False)
+    # Programs that compare reports were written before these.
+    reason: str | None = dataclasses.field(default=None, compare=False)
+    dropped: list[str] = dataclasses.field(default_factory=list, compare=False)
+    broken_views: list[str] = dataclasses.field(default_factory=list, compare=False)
+    misfits: int = dataclasses.field(default=0, compare=False)
 
     def __repr__(self) -> str:
         return (
             f"<SyncReport added={len(self.added)} updated={len(self.updated)} "
-            f"deleted={len(self.deleted)} full={self.full}>"
+            f"deleted={len(self.deleted)} full={self.full} dropped={len(self.dropped)} "
+            f"misfits={self.misfits}>"
         )
 
 
@@ -265,4 +274,47 @@ class AttachmentReport:
         return (
             f"<AttachmentReport saved={len(self.saved)} skipped={len(self.skipped)} "
             f"failed={len(self.failed)}>"
+        )
+
+
+@dataclass(frozen=True, kw_only=True, slots=True, repr=False)
+class NotRestored:
+    """Something that a restored project lacks.
+
+    Attributes:
+        record: The record's id. It is blank for what belongs to no one record.
+        field: The column, or a path in the File Repository.
+        reason: Why it is lacking.
+        event: The unique event name, or a blank.
+        instance: The repeat instance, or a blank.
+    """
+
+    record: str
+    field: str
+    reason: str
+    event: str = ""
+    instance: str = ""
+
+    def __repr__(self) -> str:
+        return f"<NotRestored field={self.field}>" if self.record else "<NotRestored>"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RestoreReport:
+    """What a project holds of its backup, as it was read back.
+
+    Attributes:
+        records: The ids.
+        files: How many attachments and files of the File Repository.
+        not_restored: Each value or file that it lacks. Calculated fields are REDCap's own work.
+    """
+
+    records: list[str] = dataclasses.field(default_factory=list)
+    files: int = 0
+    not_restored: list[NotRestored] = dataclasses.field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return (
+            f"<RestoreReport records={len(self.records)} files={self.files} "
+            f"not_restored={len(self.not_restored)}>"
         )

@@ -121,6 +121,7 @@ async def test_files_manifest_and_resume(sandbox, tmp_path):
     assert await exported_again() == set()
     (tmp_path / "b.csv").write_text("edited")
     assert await exported_again() == {"b"}
+    (tmp_path / "c.csv").unlink()
     tokens["c"] = await project(sandbox, 3)
     sessions["c"] = redcap.with_token(tokens["c"])
     assert await exported_again() == {"c"}

@@ -52,7 +52,7 @@ def test_each_argument_is_described_and_no_other(name):
     arguments, own = set(inspect.signature(thing).parameters) - {"self"}, entries(thing, "Args")
     assert own <= arguments
     if other := re.search(r"keywords\s+are\s+those\s+of\s+`(\w+)`", thing.__doc__):
-        own |= entries(getattr(owner, other[1]), "Args")
+        own |= entries(getattr(owner, other[1], None) or getattr(ra, other[1]), "Args")
     assert arguments <= own
 
 

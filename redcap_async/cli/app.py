@@ -14,13 +14,17 @@ from redcap_async.cli import (
     openclinica,
     project_parts,
     projects,
+    restore,
     sandbox,
     sync,
 )
 
 app = typer.Typer(
     help="Move data in and out of REDCap. Set REDCAP_URL and REDCAP_TOKEN, then try `check`.",
-    epilog="Exit codes: 0 success, 1 failure, 2 bad usage, 3 rejected data, 130 interrupted.",
+    epilog=(
+        "Exit codes: 0 success, 1 failure, 2 bad usage, 3 rejected data, 4 another run is at work, "
+        "130 interrupted."
+    ),
     no_args_is_help=True,
     add_completion=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -63,5 +67,6 @@ app.command("project-xml")(project_parts.project_xml)
 app.command("report")(project_parts.report)
 app.command("log")(project_parts.log)
 app.command("export-projects")(projects.export_projects)
+app.command("restore")(restore.restore)
 app.command("sandbox")(sandbox.sandbox)
 app.command("demo")(demo.demo)

@@ -17,6 +17,8 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\bforce_auto_number\b": "--auto-number",
     r"\bfilter_logic\b": "--filter",
     r"\bfull=True": "--full",
+    r"\bbackup=True": "--backup",
+    r"\bUse import_records\b": "Use the import command",
     r"\b(begin|end)_time\b": r"--\1",
     r"\bdownload_attachments\b": "`files download`",
     r"\buse sync_records\b": "use the sync command",

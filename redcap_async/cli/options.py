@@ -12,6 +12,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from redcap_async import AsyncRedcap, ExportOptions, InputError, RetryPolicy
+from redcap_async.client import store_from_env
 from redcap_async.formats.text import TextDecoder
 from redcap_async.transport.rate_stores import default_file
 
@@ -57,20 +58,19 @@ class Connection:
         ),
     ] = None
 
+    def keywords(self) -> dict[str, Any]:
+        return {
+            "concurrency": self.concurrency,
+            "requests_per_minute": self.requests_per_minute or None,
+            "retry": RetryPolicy(attempts=self.attempts),
+            "timeout": self.timeout,
+            "verify": self.ca_file or True,
+            "allow_http": self.allow_http,
+            "rate_limit_store": self.rate_limit_store or store_from_env() or default_file(),
+        }
+
     def open(self, url: str, token: str) -> AsyncRedcap:
-        return AsyncRedcap(
-            url,
-            token,
-            concurrency=self.concurrency,
-            requests_per_minute=self.requests_per_minute or None,
-            retry=RetryPolicy(attempts=self.attempts),
-            timeout=self.timeout,
-            verify=self.ca_file or True,
-            allow_http=self.allow_http,
-            rate_limit_store=self.rate_limit_store
-            or os.environ.get("REDCAP_RATE_LIMIT_STORE")
-            or default_file(),
-        )
+        return AsyncRedcap(url, token, **self.keywords())
 
     def from_environment(self, token_file: Path | None) -> AsyncRedcap:
         if not (url := os.environ.get("REDCAP_URL")):

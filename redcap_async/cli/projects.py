@@ -1,8 +1,5 @@
 """redcap-async export-projects"""
 
-import os
-import tomllib
-from contextlib import AsyncExitStack
 from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
@@ -11,13 +8,12 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import redcap_async
-from redcap_async import AsyncRedcap, ExportIncompleteError, ExportReport, InputError
+from redcap_async import ExportIncompleteError, ExportReport
 from redcap_async.cli import terminal
 from redcap_async.cli.flag_names import in_flags
 from redcap_async.cli.options import Connection, EscapeFormulas, Json, SelectionFlags, with_groups
 from redcap_async.cli.running import Code, run
-
-_SHAPE = 'Give each project a table: [projects.NAME] with url = "..." and token_env = "VARIABLE".'
+from redcap_async.errors import InUseError
 
 
 class Format(StrEnum):
@@ -42,23 +38,19 @@ def export_projects(
     attachments: Annotated[
         bool, Option("--attachments", help="Save each project's files too.")
     ] = False,
+    backup: Annotated[bool, Option("--backup", help="Keep all that `restore` needs.")] = False,
     escape_formulas: EscapeFormulas = False,
     as_json: Json = False,
 ) -> None:
     """Export many projects at once, each to its own file."""
 
     async def work() -> Code:
-        async with AsyncExitStack() as stack:
-            servers: dict[str, AsyncRedcap] = {}
-            sessions = {}
-            for name, (url, token) in _read(projects).items():
-                if url not in servers:
-                    servers[url] = await stack.enter_async_context(connection.open(url, token))
-                sessions[name] = servers[url].with_token(token)
+        async with redcap_async.open_projects(projects, **connection.keywords()) as sessions:
             options: dict[str, Any] = {**selection.keywords(), "format": file_format.value}
             options |= {
                 "resume": resume,
                 "attachments": attachments,
+                "backup": backup,
                 "escape_formulas": escape_formulas,
             }
             try:
@@ -69,37 +61,21 @@ def export_projects(
             except ExportIncompleteError as error:
                 report = error.report
         _describe(report, directory, as_json=as_json)
-        return Code.FAILURE if report.failed else Code.SUCCESS
+        if not report.failed:
+            return Code.SUCCESS
+        are_in_use = all(isinstance(error, InUseError) for error in report.failed.values())
+        return Code.IN_USE if are_in_use else Code.FAILURE
 
     advice = f"{directory / 'manifest.json'} lists the finished projects. Add --resume to go on."
     run(work, interrupted=lambda: advice, as_json=as_json)
 
 
-def _read(path: Path) -> dict[str, tuple[str, str]]:
-    try:
-        tables = tomllib.loads(path.read_text("utf-8-sig")).get("projects")
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read as TOML in UTF-8: {error}") from None
-    if not tables or not isinstance(tables, dict):
-        raise InputError(f"{path} names no projects. {_SHAPE}")
-    for name, table in tables.items():
-        fits = isinstance(table, dict) and table.keys() == {"url", "token_env"}
-        if not fits or not all(isinstance(value, str) for value in table.values()):
-            raise InputError(
-                f"The project {name!r} has other keys than url and token_env. {_SHAPE}"
-            )
-    if unset := [t["token_env"] for t in tables.values() if not os.environ.get(t["token_env"])]:
-        raise InputError(
-            f"Set each of these environment variables to its token: {', '.join(unset)}."
-        )
-    return {name: (table["url"], os.environ[table["token_env"]]) for name, table in tables.items()}
-
-
 def _describe(report: ExportReport, directory: Path, *, as_json: bool) -> None:
     failed = {name: in_flags(error) for name, error in report.failed.items()}
     if as_json:
+        unseen = {"unseen": report.unseen} if report.unseen else {}
         exported = {name: asdict(download) for name, download in report.exported.items()}
-        terminal.print_json({"exported": exported, "failed": failed})
+        terminal.print_json({"exported": exported, "failed": failed, **unseen})
     else:
         if report.exported:
             rows = [

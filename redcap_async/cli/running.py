@@ -11,13 +11,17 @@ import typer
 from redcap_async import InputError, MissingExtraError, RedcapError
 from redcap_async.cli import terminal
 from redcap_async.cli.flag_names import in_flags
+from redcap_async.errors import InUseError
 
 
 class Code(IntEnum):
+    """The exit codes. Scripts rely on them, so each keeps its meaning."""
+
     SUCCESS = 0
     FAILURE = 1
     USAGE = 2
     REJECTED = 3
+    IN_USE = 4
     INTERRUPTED = 130
 
 
@@ -39,6 +43,8 @@ def run(
         code = asyncio.run(work())
     except KeyboardInterrupt:
         stop(f"Interrupted. {interrupted()}", Code.INTERRUPTED, as_json=as_json)
+    except InUseError as error:
+        stop(f"Error: {error}", Code.IN_USE, as_json=as_json)
     except (InputError, MissingExtraError) as error:
         stop(f"Error: {error}", Code.USAGE, as_json=as_json)
     except RedcapError as error:

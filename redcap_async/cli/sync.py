@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import asdict
 from typing import Annotated
 
 from typer import Argument, Option
@@ -61,10 +62,14 @@ def sync(
                 )
         ids = {"added": report.added, "updated": report.updated, "deleted": report.deleted}
         if as_json:
-            terminal.print_json({**ids, "full": report.full})
+            terminal.print_json(asdict(report))
         else:
             counts = ", ".join(f"{len(records):,} {what}" for what, records in ids.items())
             terminal.say(f"{'Loaded every record' if report.full else 'Synced'}: {counts}.")
+            if report.reason:
+                terminal.say(f"That is because {report.reason}.")
+            if report.misfits:
+                terminal.say(f"_redcap_misfits has {terminal.count(report.misfits, 'value')}.")
         return Code.SUCCESS
 
     run(work, interrupted=lambda: "The database is as it was.", as_json=as_json)

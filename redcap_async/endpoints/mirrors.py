@@ -1,6 +1,7 @@
-"""Copies of a project that are kept in step: a database, and a folder of attachments."""
+"""Copies of a project that are kept in step: a database, attachments and backups."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from redcap_async.arguments import Names, StrPath
 from redcap_async.endpoints.base import Endpoints
@@ -9,12 +10,18 @@ from redcap_async.extras import needs_extra
 from redcap_async.files.readers.source import RecordSource
 from redcap_async.mirror.attachments.downloads import download_files
 from redcap_async.mirror.attachments.uploads import upload_files
-from redcap_async.reports import AttachmentReport, ProgressCallback, SyncReport
+from redcap_async.mirror.backups.restore import restore
+from redcap_async.reports import AttachmentReport, ProgressCallback, RestoreReport, SyncReport
 from redcap_async.session.api import SessionApi
 from redcap_async.transport.tasks import load
 
+if TYPE_CHECKING:
+    from redcap_async.mirror.database.run import Synced
+
 
 class Mirrors(Endpoints):
+    """The calls of `mirror`."""
+
     async def sync_records(
         self,
         database: StrPath,
@@ -43,12 +50,12 @@ class Mirrors(Endpoints):
             progress: Called with a `Progress` as records are fetched.
 
         Returns:
-            The ids that were added, updated and deleted.
+            The ids that were added, updated and deleted, and all that was dropped.
 
         Raises:
             InputError: The database is another project's, is in use, has a table in the way, or
                 would lose over a fifth of its records.
-            StorageError: The database could not be written.
+            StorageError: The database could not be written, or a reader kept it locked.
             RedcapError: The server refused, or no usable reply came.
 
         Example:
@@ -59,7 +66,7 @@ class Mirrors(Endpoints):
         selection = Selection.of(
             {"forms": forms, "fields": fields, "events": events, "progress": progress}
         )
-        return await sync_with(self._api, database, selection, full=bool(full))
+        return (await sync_with(self._api, database, selection, full=bool(full))).report
 
     async def download_attachments(
         self,
@@ -86,7 +93,8 @@ class Mirrors(Endpoints):
 
         Raises:
             AttachmentsIncompleteError: Some failed. The others are saved, and `report` lists all.
-            InputError: The folder is another project's, or this token's ids are hashed.
+            InputError: The folder is another project's or is in use, or this token's ids are
+                hashed.
             RedcapError: The server refused, or no usable reply came.
 
         Example:
@@ -127,6 +135,30 @@ class Mirrors(Endpoints):
         """
         return await upload_files(self._api, source, overwrite=bool(overwrite), progress=progress)
 
+    async def restore_project(
+        self, directory: StrPath, name: str, *, progress: ProgressCallback | None = None
+    ) -> RestoreReport:
+        """Put a backup into this project, which must have been made from the backup's design XML.
+
+        It checks the hashes and the design first, and reads everything back afterwards. After any
+        failure, the same call finishes the job, with nothing doubled. Needs API Import, API Export,
+        full export rights and the right to create records, and File Repository if it has files.
+
+        Args:
+            directory: A folder that `export_projects` wrote with `backup=True`.
+            name: The project's name in that folder.
+            progress: Called with a `Progress`, which counts the records and then the files.
+
+        Returns:
+            The records, the number of files, and each thing that REDCap would not take.
+
+        Raises:
+            InputError: The backup is damaged, the design differs, or the project holds other data.
+                Nothing was sent.
+            RedcapError: The server refused, or no usable reply came.
+        """
+        return await restore(self._api, Path(directory), name, progress)
+
 
 async def load_sql_extra() -> None:
     with needs_extra("sql"):
@@ -136,7 +168,7 @@ async def load_sql_extra() -> None:
 
 async def sync_with(
     api: SessionApi, database: StrPath, selection: Selection, *, full: bool
-) -> SyncReport:
+) -> "Synced":
     await load_sql_extra()
     from redcap_async.mirror.database.run import sync
 

@@ -6,10 +6,9 @@ from redcap_async.endpoints.files import FileName, upload_of
 from redcap_async.errors import InputError
 from redcap_async.files.readers.uploads import FileSource
 from redcap_async.files.writers.downloads import attachment, check_attachment, fetch_file, save_file
+from redcap_async.mirror.backups.repository import CONTENT, NEW_FOLDER
 from redcap_async.transport.api import reading, writing
 from redcap_async.types import FileContent, RepositoryEntry, SavedFile
-
-_CONTENT = "fileRepository"
 
 
 class Repository(Endpoints):
@@ -40,7 +39,7 @@ class Repository(Endpoints):
         if len(name) > 150:
             raise InputError("A folder's name can have at most 150 characters. Shorten it.")
         call = writing(
-            _CONTENT,
+            CONTENT,
             idempotent=False,
             action="createFolder",
             format="json",
@@ -49,7 +48,7 @@ class Repository(Endpoints):
             dag_id=optional_name(dag_id, "dag_id"),
             role_id=optional_name(role_id, "role_id"),
         )
-        return int(await self._api.text(call, r'(?s).*?"folder_id"\s*:\s*"?(\d{1,18})\D.*'))
+        return int(await self._api.text(call, NEW_FOLDER))
 
     async def export_file_repository(
         self, *, folder_id: Name | None = None
@@ -66,7 +65,7 @@ class Repository(Endpoints):
             RedcapError: The server refused, or no usable reply came.
         """
         folder = optional_name(folder_id, "folder_id")
-        return await self._api.rows(reading(_CONTENT, action="list", folder_id=folder))
+        return await self._api.rows(reading(CONTENT, action="list", folder_id=folder))
 
     async def export_file_from_repository(self, doc_id: Name) -> FileContent:
         """Fetch a repository file into memory. Needs API Export and File Repository.
@@ -80,7 +79,7 @@ class Repository(Endpoints):
         Raises:
             RedcapError: The server refused, or no usable reply came.
         """
-        call = attachment(_CONTENT, doc_id=name_of(doc_id, "doc_id"))
+        call = attachment(CONTENT, doc_id=name_of(doc_id, "doc_id"))
         return await fetch_file(self._api, call, "file", check_attachment)
 
     async def download_file_from_repository(self, doc_id: Name, path: StrPath) -> SavedFile:
@@ -98,7 +97,7 @@ class Repository(Endpoints):
             StorageError: The file could not be written.
             RedcapError: The server refused, or no usable reply came.
         """
-        call = attachment(_CONTENT, doc_id=name_of(doc_id, "doc_id"))
+        call = attachment(CONTENT, doc_id=name_of(doc_id, "doc_id"))
         return await save_file(self._api, call, "file", check_attachment, path)
 
     async def import_file_into_repository(
@@ -125,7 +124,7 @@ class Repository(Endpoints):
         folder = optional_name(folder_id, "folder_id")
         async with upload_of(file_name, file_object) as file:
             await self._api.nothing(
-                writing(_CONTENT, idempotent=False, action="import", folder_id=folder, file=file)
+                writing(CONTENT, idempotent=False, action="import", folder_id=folder, file=file)
             )
 
     async def delete_file_from_repository(self, doc_id: Name) -> None:
@@ -140,5 +139,5 @@ class Repository(Endpoints):
             RedcapError: The server refused, or no usable reply came.
         """
         await self._api.nothing(
-            writing(_CONTENT, idempotent=False, action="delete", doc_id=name_of(doc_id, "doc_id"))
+            writing(CONTENT, idempotent=False, action="delete", doc_id=name_of(doc_id, "doc_id"))
         )

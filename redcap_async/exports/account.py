@@ -164,12 +164,18 @@ def absent_columns(requests: Requests, arrived: Collection[str]) -> list[str]:
     return list(dict.fromkeys(absent))
 
 
+def words_for_absent(absent: Iterable[str]) -> str | None:
+    if not (names := ", ".join(absent)):
+        return None
+    return (
+        f"REDCap did not send {names}. Either this token's export rights withhold them, or "
+        "this kind of project or export has no such column."
+    )
+
+
 def warn_of_columns(absent: Iterable[str]) -> None:
-    if names := ", ".join(absent):
-        warn(
-            f"REDCap did not send {names}. Either this token's export rights withhold them, or "
-            "this kind of project or export has no such column."
-        )
+    if message := words_for_absent(absent):
+        warn(message)
 
 
 def warn_of_changes(changes: Changes, *, were_named: bool) -> None:

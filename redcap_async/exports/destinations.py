@@ -44,6 +44,7 @@ class Target:
     selection: Selection
     escape_formulas: bool = False
     on_misfit: OnMisfit = "text"
+    is_backup: bool = False
 
     def __post_init__(self) -> None:
         selection = self.selection
@@ -92,6 +93,7 @@ class Target:
             dictionary=dictionary.with_forms_of(columns),
             delimiter=self.selection.delimiter,
             escape_formulas=self.escape_formulas,
+            warns_of_formulas=not (self.escape_formulas or self.is_backup),
             labels=self.selection.labels,
             on_misfit=self.on_misfit,
             decimal_mark=str(self.selection.flags["decimalCharacter"] or ""),

@@ -100,6 +100,10 @@ class Export:
     def is_large(self) -> bool:
         return self._fetching.is_large
 
+    @property
+    def changes(self) -> Changes:
+        return self._fetching.changes
+
     def only(self, ids: Collection[str]) -> "Export":
         """Return an export of some of its listed records."""
         requests = Requests(replace(self.selection, records=list(ids)), self.dictionary)

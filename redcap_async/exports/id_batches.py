@@ -9,7 +9,7 @@ from redcap_async.bulk.size_limit import SizeLimit
 # This is about 3 MB of JSON.
 _MOST_CELLS = 180_000
 # A server makes this many in about the time that any request costs it.
-_CELLS_WORTH_A_REQUEST = 60_000
+_CELLS_WORTH_A_REQUEST = 40_000
 
 
 class Cutter:
@@ -40,7 +40,7 @@ class Cutter:
         """Whether one batch would do, were there no limit on the ids that a request can name."""
         if self._batch_size:
             return len(self._listing) <= self._batch_size
-        return self.cells <= _CELLS_WORTH_A_REQUEST
+        return self.cells < 2 * _CELLS_WORTH_A_REQUEST
 
     @property
     def is_large(self) -> bool:
@@ -71,7 +71,7 @@ class Cutter:
         """Return the cells for the next batch, given what is left."""
         return cells / batches_for(
             needed=self._needed(cells, ids),
-            worthwhile=ceil(cells / _CELLS_WORTH_A_REQUEST),
+            worthwhile=round(cells / _CELLS_WORTH_A_REQUEST),
             made=made,
             workers=self._workers,
         )

@@ -1,1 +1,5 @@
-"""Many projects at once: queue by server -> export each -> note it in the manifest. Private."""
+"""Many projects at once. Private.
+
+`project_list` opens their sessions, `project_run` queues them by server, and `one_project` writes
+each one's files and its entry in the manifest.
+"""

@@ -1,49 +1,39 @@
 """Exporting many projects at once."""
 
-import hashlib
 import traceback
 import unicodedata
 from collections import Counter
-from collections.abc import AsyncIterator, Iterable, Mapping
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import anyio
-import orjson
 
 from redcap_async.arguments import Moment, Names, StrPath
-from redcap_async.bulk.progress import Meter
-from redcap_async.bulk.scheduler import gather
 from redcap_async.client import AsyncRedcap
-from redcap_async.dictionary.fields import Dictionary
-from redcap_async.endpoints.mirrors import load_sql_extra, sync_with
-from redcap_async.errors import ExportIncompleteError, InputError, StorageError, storage_errors
-from redcap_async.exports.destinations import Target, to_file
-from redcap_async.exports.requests import Requests
+from redcap_async.endpoints.mirrors import load_sql_extra
+from redcap_async.errors import ExportIncompleteError, InputError
+from redcap_async.exports.destinations import Target
 from redcap_async.exports.selection import Delimiter, RawOrLabel, Selection
-from redcap_async.files.file_hashes import sha256_at
-from redcap_async.files.writers.atomic import drafting, safe_name
+from redcap_async.files.locks import writing_in
+from redcap_async.files.writers.atomic import safe_name
 from redcap_async.files.writers.sinks import OnMisfit
-from redcap_async.mirror.attachments.downloads import download_files
-from redcap_async.mirror.attachments.index import FileIndex
-from redcap_async.mirror.attachments.listing import file_fields
-from redcap_async.projects import manifest
-from redcap_async.reports import Download, ExportReport, Progress, ProgressCallback
+from redcap_async.mirror import manifest
+from redcap_async.mirror.backups.saving import as_backup
+from redcap_async.projects.one_project import OneProject, Orders, remove_leftovers
+from redcap_async.reports import Download, ExportReport, ProgressCallback
 from redcap_async.session.api import SessionApi
 from redcap_async.transport import telemetry
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.host import Host
 from redcap_async.transport.log_lines import error_name, logger
 from redcap_async.transport.slots import Slots
-from redcap_async.transport.tasks import in_thread, task_group
+from redcap_async.transport.tasks import task_group
 
 # Over all servers. Each project that runs holds a few open files.
 _MOST_RUNNING = 48
-_DICTIONARY, _FILES = ".dictionary.json", ".files"
 
 
 async def export_projects(
@@ -53,6 +43,7 @@ async def export_projects(
     format: Literal["csv", "json", "jsonl", "xml", "parquet", "xlsx", "sqlite"] = "csv",
     resume: bool = False,
     attachments: bool = False,
+    backup: bool = False,
     escape_formulas: bool = False,
     on_misfit: OnMisfit = "text",
     records: Names | None = None,
@@ -94,6 +85,8 @@ async def export_projects(
         format: A format of `download_records`, or "sqlite" for a database that is kept in step.
         resume: Finish the latest run: skip each project that it exported, if its files are intact.
         attachments: Also save each project's files, in `<name>.files`.
+        backup: Keep all that `restore_project` needs: also the design, the groups, the attachments
+            and the File Repository. It takes no selection, and only csv, json or jsonl.
         escape_formulas: As in `download_records`.
         on_misfit: As in `export_table`.
 
@@ -102,7 +95,8 @@ async def export_projects(
 
     Raises:
         ExportIncompleteError: Some projects failed. The others are saved, and `report` lists both.
-        InputError: A name cannot be a file name, or a keyword's value cannot be used.
+        InputError: A name cannot be a file name, a keyword's value cannot be used, or
+            another run is at work in the folder.
         StorageError: The folder cannot be made.
 
     Example:
@@ -114,24 +108,29 @@ async def export_projects(
         ```
     """
     target = Target(f".{format}", Selection.among(locals()), escape_formulas, on_misfit)
-    _check_names(projects, [f".{format}", _DICTIONARY, *[_FILES] * bool(attachments)])
+    orders = Orders(
+        folder=Path(directory),
+        target=as_backup(target) if backup else target,
+        resume=bool(resume),
+        attachments=bool(attachments or backup),
+    )
+    _check_names(projects, orders.suffixes.values())
     if format == "sqlite":
-        await load_sql_extra()  # one clear error, not a failure of each project
-    folder = Path(directory)
-    with storage_errors(folder):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        await load_sql_extra()  # This gives one clear error, not a failure of each project.
     apis = {name: session._api for name, session in projects.items()}
-    listing = manifest.Manifest(folder)
-    if not resume:
-        await listing.begin_run()
-    run = _Run(apis, folder, target, listing, resume, bool(attachments))
-    with telemetry.call_span("export_projects"):
+    with writing_in(orders.folder), telemetry.call_span("export_projects"):
+        listing = manifest.Manifest(orders.folder)
+        remove_leftovers(orders.folder)
+        if not resume:
+            await listing.begin_run()
+        run = _Run(apis, orders, listing)
         async with task_group() as group:
             for name in apis:
                 group.start_soon(run.export, name)
     report = ExportReport(
         exported={name: run.exported[name] for name in apis if name in run.exported},
         failed={name: run.failed[name] for name in apis if name in run.failed},
+        unseen={name: run.unseen[name] for name in apis if run.unseen.get(name)},
     )
     if report.failed:
         first, error = next(iter(report.failed.items()))
@@ -157,23 +156,17 @@ class _Server:
 
 
 class _Run:
+    """Owns the order in which one call's projects run, and what became of each."""
+
     def __init__(
-        self,
-        apis: dict[str, SessionApi],
-        folder: Path,
-        target: Target,
-        listing: manifest.Manifest,
-        resume: bool,
-        attachments: bool,
+        self, apis: dict[str, SessionApi], orders: Orders, listing: manifest.Manifest
     ) -> None:
-        self._attachments = attachments
         self.exported: dict[str, Download] = {}
         self.failed: dict[str, Exception] = {}
+        self.unseen: dict[str, list[str]] = {}
         self._apis = apis
-        self._folder = folder
-        self._target = target
+        self._orders = orders
         self._manifest = listing
-        self._resume = resume
         self._running = anyio.Semaphore(_MOST_RUNNING)
         self._users: Counter[Channel] = Counter()
         # Separate sessions to one server share the strictest of their limits.
@@ -186,24 +179,20 @@ class _Run:
         channel = self._apis[name].channel
         server = self._servers[channel.host]
         api = replace(self._apis[name], bulk=True, lane=server.requests)
-        entry: manifest.Entry = {"server": str(channel.url)}
+        project = OneProject(name, api, self._orders, self._manifest)
         try:
             # A large project's plan is dropped while it waits: 500 id lists would fill memory.
             for queue in (server.small, server.large):
                 async with queue, self._running, self._using(channel):
-                    entry["started"] = _now()
-                    if await self._attempt(name, api, entry, large=queue is server.large):
+                    if download := await project.export(if_large=queue is server.large):
+                        self.exported[name], self.unseen[name] = download, project.unseen
                         break
-            api.designs.forget(api.token)  # hundreds of dictionaries would fill memory
+            api.designs.forget(api.token)  # Hundreds of dictionaries would fill memory.
         except Exception as error:
             logger.warning("The export of project %r failed with %s", name, error_name(error))
-            traceback.clear_frames(error.__traceback__)  # they hold rows
+            traceback.clear_frames(error.__traceback__)  # They hold rows.
             self.failed[name] = error
-            self.exported.pop(name, None)
-            # Only the kind of error: its message may quote a value.
-            failure = {"status": "failed", "error": error_name(error), "finished": _now()}
-            with suppress(StorageError):  # the report has the failure either way
-                await self._manifest.record(name, entry | failure)
+            await project.note_failure(error)
 
     @asynccontextmanager
     async def _using(self, channel: Channel) -> AsyncIterator[None]:
@@ -216,93 +205,8 @@ class _Run:
             if not self._users[channel] and not channel.slots.in_use:
                 await channel.pool.close()
 
-    async def _attempt(
-        self, name: str, api: SessionApi, entry: manifest.Entry, *, large: bool
-    ) -> bool:
-        """False if the project turns out to belong in the queue of large ones."""
-        recall = Meter(self._progress(name)).watch(api).recall()
-        reads = ["project"] if self._resume else ["project", "metadata"]
-        info, *_ = await gather(*(partial(recall.get, content) for content in reads))
-        path = self._folder / f"{name}{self._target.suffix}"
-        dictionary = self._folder / f"{name}{_DICTIONARY}"
-        about = {
-            "server": entry["server"],
-            "project_id": info.get("project_id"),
-            "file": path.name,
-            "dictionary": dictionary.name,
-            "selection": _fingerprint(self._target),
-        }
-        if self._attachments:
-            about["attachments"] = f"{name}{_FILES}"
-        if self._resume and (download := await self._still_good(name, about, path, dictionary)):
-            self.exported[name] = download
-            if progress := self._progress(name):
-                progress(Progress(done=download.records, total=download.records))
-            return True
-        selection = replace(self._target.selection, progress=self._progress(name))
-        target = replace(self._target, selection=selection)
-        export = None if target.suffix == ".sqlite" else await target.plan(api, recall)
-        if export and export.is_large and not large:
-            return False
-        async with drafting(dictionary) as draft:
-            metadata = export.dictionary.metadata if export else await recall.get("metadata")
-            fields = orjson.dumps(metadata, option=orjson.OPT_INDENT_2)
-            await draft.run(partial(draft.file.write, fields))
-            if export:
-                download = await to_file(api, path, target, export)
-            else:
-                synced = await sync_with(api, path, selection, full=False)
-                download = Download(path=path, records=synced._records, rows=synced._rows)
-        if self._attachments:
-            await _save_attachments(
-                api, self._folder / f"{name}{_FILES}", selection, Dictionary(metadata)
-            )
-        self.exported[name] = download
-        about |= {
-            "status": "exported",
-            "title": info.get("project_title"),
-            "records": download.records,
-            "rows": download.rows,
-            "sha256": await in_thread(sha256_at, path),
-            "dictionary_sha256": hashlib.sha256(fields).hexdigest(),
-            "finished": _now(),
-        }
-        await self._manifest.record(name, entry | about)
-        return True
 
-    async def _still_good(
-        self, name: str, about: Mapping[str, Any], path: Path, dictionary: Path
-    ) -> Download | None:
-        earlier = self._manifest.exported_in_this_run(name)
-        if not earlier or any(earlier.get(k) != about[k] for k in about):
-            return None
-        for file, key in ((path, "sha256"), (dictionary, "dictionary_sha256")):
-            if await in_thread(sha256_at, file) != earlier[key]:
-                return None
-        if self._attachments:
-            index = await in_thread(FileIndex, self._folder / about["attachments"])
-            if not await in_thread(index.is_whole):
-                return None
-        return Download(path=path, records=earlier["records"], rows=earlier["rows"])
-
-    def _progress(self, name: str) -> ProgressCallback | None:
-        callback = self._target.selection.progress
-        return None if callback is None else lambda now: callback(replace(now, project=name))
-
-
-async def _save_attachments(
-    api: SessionApi, folder: Path, selection: Selection, dictionary: Dictionary
-) -> None:
-    """Those of the records and fields that the export has."""
-    chosen = set(Requests(selection, dictionary).columns).intersection(file_fields(dictionary))
-    fields = None if selection.is_whole_records else sorted(chosen)
-    plain = replace(
-        selection, fields=fields, forms=None, labels=False, label_headers=False, progress=None
-    )
-    await download_files(api, folder, plain)
-
-
-def _check_names(names: Iterable[str], suffixes: list[str]) -> None:
+def _check_names(names: Iterable[str], suffixes: Collection[str]) -> None:
     taken = {manifest.NAME: "the manifest"}
     for name in names:
         if not isinstance(name, str) or safe_name(name) != name:
@@ -316,17 +220,3 @@ def _check_names(names: Iterable[str], suffixes: list[str]) -> None:
             if key in taken:
                 raise InputError(f"{file} would collide with {taken[key]}. Rename the project.")
             taken[key] = f"a file of {name!r}"
-
-
-def _fingerprint(target: Target) -> str:
-    """Of the options that change a file's content. Hashed, since they may name records."""
-    selection = replace(target.selection, progress=None, batch_size=None, wire="json")
-    options = vars(selection) | {"flags": None} | selection.flags
-    # Without what is unset, so that a release with a new option still resumes.
-    options = {name: value for name, value in options.items() if value or value == []}
-    content = [options, target.escape_formulas, target.on_misfit]
-    return hashlib.sha256(orjson.dumps(content, option=orjson.OPT_SORT_KEYS)).hexdigest()
-
-
-def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")

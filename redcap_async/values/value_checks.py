@@ -212,19 +212,23 @@ class ValueChecks:
         return self._rules[name]
 
     def _new_rule(self, column: Column) -> Rule | None:
-        if not column.importable:
-            return None
-        if precision := date_precision(column.validation):
-            return DateRule(column, precision, self._date_format)
-        if column.name == self._dictionary.id_field:  # 001 and 1 are two records.
-            return None
-        return NumberRule(column) if is_number_type(column.validation) else plain_rule(column)
+        rule = rule_for(column, self._date_format)
+        is_id = column.name == self._dictionary.id_field  # 001 and 1 are two records.
+        return None if is_id and not isinstance(rule, DateRule) else rule
 
     def _first(self, chunk: Chunk, name: str, values: Collection[str]) -> Rejection:
         return self._rejection(chunk, next(cells_with(chunk, name, values)), "")
 
     def _rejection(self, chunk: Chunk, cell: Cell, message: str) -> Rejection:
         return rejection_of(chunk, cell, self._dictionary.id_field, message)
+
+
+def rule_for(column: Column, date_format: DateFormat) -> Rule | None:
+    if not column.importable:
+        return None
+    if precision := date_precision(column.validation):
+        return DateRule(column, precision, date_format)
+    return NumberRule(column) if is_number_type(column.validation) else plain_rule(column)
 
 
 def _is_routine(old: str, new: str) -> bool:

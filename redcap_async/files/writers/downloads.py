@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 from urllib.parse import unquote
 
 from redcap_async.arguments import StrPath
@@ -50,6 +51,17 @@ async def save_file(api: Api, call: Call, fallback: str, check: Check, path: Str
         if into_folder:
             draft.path = target.with_name(name)
     return SavedFile(name=name, content_type=media_type(headers), path=draft.path, size=size)
+
+
+async def save_attachment(api: Api, call: Call, file: IO[bytes]) -> tuple[str | None, int]:
+    """Put it in an open file, and return the name that the server states and its size."""
+
+    async def read(reply: Reply) -> tuple[str | None, int]:
+        size = await reply.save(file)
+        check_attachment(reply)
+        return stated_name(reply.headers), size
+
+    return await api.send(call, read)
 
 
 def check_attachment(reply: Reply) -> None:

@@ -41,6 +41,7 @@ async def write_rows(
                 dictionary=Dictionary([{"field_name": ""}]),  # These formats do not use it.
                 delimiter=",",
                 escape_formulas=escape,
+                warns_of_formulas=not escape,
                 labels=False,
                 on_misfit="text",
             )

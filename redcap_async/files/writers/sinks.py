@@ -41,6 +41,7 @@ class Layout:
     dictionary: Dictionary
     delimiter: str
     escape_formulas: bool
+    warns_of_formulas: bool
     labels: bool
     on_misfit: OnMisfit
     decimal_mark: str = ""
@@ -141,7 +142,7 @@ class CsvSink(_TextSink):
         self._file.write(self._encode([header]))
 
     def _finish(self) -> None:
-        if self._risky and not self._layout.escape_formulas:
+        if self._risky and self._layout.warns_of_formulas:
             warn(
                 "The CSV holds text that a spreadsheet would run as a formula, in "
                 f"{', '.join(self._risky)}. To open it in one, download .xlsx or pass "

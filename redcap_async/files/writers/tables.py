@@ -10,8 +10,8 @@ from redcap_async.files.pages import Page
 from redcap_async.files.writers.column_typing import ColumnType, Typer
 from redcap_async.files.writers.sinks import Layout
 from redcap_async.formats.columns import Table
-from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS, SURVEY_ID
-from redcap_async.values.types import kind_of
+from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT, ROW_KEYS, SURVEY_ID
+from redcap_async.values.codebook import describe
 
 with needs_extra("tables"):
     import pyarrow as pa
@@ -52,11 +52,12 @@ def column_type(
         metadata = {"label": label, "identifier": "y" * ticks[0].is_identifier}
         shown = {tick.choice_code: tick.choice_label for tick in ticks}
         return ColumnType(name, "text", metadata, shown, has_labels=labels, is_joined=True)
+    about = describe(name, dictionary)
+    metadata = {"label": about.label if column else "", "identifier": "y" * about.is_identifier}
     if not column:
-        return ColumnType(name, "integer" if name == INSTANCE else "text")
-    kind = "text" if name == dictionary.id_field else kind_of(column)
-    metadata = {"label": column.label, "identifier": "y" * column.is_identifier}
-    choices = column.choices if kind == "choice" else {}
+        return ColumnType(name, about.kind, metadata)
+    kind = about.kind
+    choices = about.choices if kind == "choice" else {}
     shown = {code: label if labels else code for code, label in choices.items()}
     marks = column.decimal_mark + decimal_mark
     return ColumnType(

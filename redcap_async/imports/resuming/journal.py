@@ -4,7 +4,6 @@ One JSON object a line, each followed by a space and its CRC-32 in hex.
 """
 
 import os
-import sys
 import threading
 import zlib
 from collections.abc import Mapping
@@ -13,7 +12,8 @@ from typing import IO, Any
 
 import orjson
 
-from redcap_async.errors import InputError, storage_errors
+from redcap_async.errors import InputError, InUseError, storage_errors
+from redcap_async.files.locks import try_to_lock
 
 Event = dict[str, Any]
 
@@ -72,20 +72,10 @@ class Journal:
                 raise
 
     def _claim(self, file: IO[bytes]) -> None:
-        """The system drops this lock when the process dies, however it dies."""
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise InputError(
+        if not try_to_lock(file.fileno()):
+            raise InUseError(
                 f"Another import is using the checkpoint {self.path}. Wait for it to end."
-            ) from None
+            )
 
     def _read(self, content: bytes, magic: bytes) -> list[Event]:
         if content[: len(magic)] != magic[: len(content)]:

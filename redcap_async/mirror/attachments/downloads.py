@@ -1,62 +1,93 @@
 """A folder kept in step with a project's attachments."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import anyio
+
 from redcap_async.bulk.progress import Meter
 from redcap_async.dictionary.suggestions import suggest
-from redcap_async.errors import InputError, RedcapError, storage_errors, warn
+from redcap_async.errors import InputError, warn
 from redcap_async.exports.selection import Selection
 from redcap_async.files.file_hashes import sha256_of, size_and_sha256
+from redcap_async.files.locks import make_private, writing_in
 from redcap_async.files.writers.atomic import claim, drafting, safe_name
-from redcap_async.files.writers.downloads import attachment, check_attachment, stated_name
+from redcap_async.files.writers.downloads import attachment, save_attachment
 from redcap_async.formats.key_columns import record_key
 from redcap_async.mirror.attachments.index import Entry, FileIndex, folder_of
 from redcap_async.mirror.attachments.listing import Holdings, Spot, file_fields, list_files
 from redcap_async.mirror.attachments.transfers import GONE, WITHHELD, finished, for_each
 from redcap_async.reports import Attachment, AttachmentReport
 from redcap_async.session.api import SessionApi
-from redcap_async.session.design_reading import read_fields
-from redcap_async.transport.reply import Reply
+from redcap_async.session.design_reading import read_dictionary
 from redcap_async.transport.tasks import in_thread
 
 
 async def download_files(api: SessionApi, folder: Path, selection: Selection) -> AttachmentReport:
     meter = Meter(selection.progress)
     api = meter.watch(api)
-    recall, index = api.recall(), await in_thread(FileIndex, folder)
-    dictionary, info = await read_fields(recall), await recall.get("project")
-    owner = str(api.channel.url), str(info.get("project_id"))
-    if index.owner not in (None, owner):
-        raise InputError(
-            f"{folder} holds the files of another project. Choose another folder. If the server "
-            "has moved, correct its address in the folder's index.json."
-        )
-    index.owner, known = owner, file_fields(dictionary)
+    recall = api.recall()
+    dictionary, info = await read_dictionary(recall), await recall.get("project")
+    known = file_fields(dictionary)
     for name in selection.fields or ():
         if name not in known:
             raise InputError(f"The project has no file field {name!r}.{suggest(name, known)}")
     fields = known if selection.fields is None else selection.fields
-    found = await list_files(api, dictionary, replace(selection, fields=fields))
-    await in_thread(_make_private, folder)
-    report = AttachmentReport(
-        failed=[Attachment(record="", field=f, reason=WITHHELD) for f in found.withheld]
+    with writing_in(folder):
+        index = await in_thread(FileIndex, folder)
+        index.claim(str(api.channel.url), info.get("project_id"))
+        found = await list_files(api, dictionary, replace(selection, fields=fields))
+        unknown = {*map(record_key, selection.records or ())} - {*map(record_key, found.records)}
+        if (
+            unknown
+            and fields
+            and not (selection.dates or selection.filter_logic or selection.events)
+        ):
+            warn(
+                f"{len(unknown):,} of the records asked for are not in the project. Check the ids."
+            )
+        gone = _mark(index, selection, found)
+        try:
+            report = await _download_what_differs(api, index, found, meter)
+        finally:
+            with anyio.CancelScope(shield=True):
+                await in_thread(index.forget_what_is_not_there)
+                await index.save()
+    kept = (entry for entry in gone if entry.spot.key in index.entries)
+    report.skipped.extend(
+        entry.spot.item(path=index.inside(entry.path), reason=GONE) for entry in kept
     )
-    unknown = {*map(record_key, selection.records or ())} - {*map(record_key, found.records)}
-    if unknown and fields and not (selection.dates or selection.filter_logic or selection.events):
-        warn(f"{len(unknown):,} of the records asked for are not in the project. Check the ids.")
-    for entry in _mark(index, selection, found):
-        report.skipped.append(entry.spot.item(path=index.inside(entry.path), reason=GONE))
-    await index.save(now=True)
-    try:
-        await for_each(
-            api, list(found.documents.items()), partial(_keep, api, index, report), meter
-        )
-    finally:
-        await index.save(now=True)
+    report.failed.extend(Attachment(record="", field=f, reason=WITHHELD) for f in found.withheld)
     return finished(report, found.documents)
+
+
+async def _download_what_differs(
+    api: SessionApi, index: FileIndex, found: Holdings, meter: Meter
+) -> AttachmentReport:
+    report, lacking = AttachmentReport(), []
+    for spot, document in found.documents.items():
+        old = index.entries.get(spot.key)
+        if old and old.document == document and await in_thread(index.is_intact, old):
+            report.skipped.append(
+                spot.item(path=index.inside(old.path), reason="It is already there.")
+            )
+        else:
+            index.missing[spot.key] = spot
+            lacking.append(spot)
+    await index.save()
+
+    async def keep(spot: Spot) -> None:
+        entry = await _download(api, index, spot, found.documents[spot])
+        index.entries[spot.key] = entry
+        index.missing.pop(spot.key, None)
+        report.saved.append(spot.item(path=index.inside(entry.path)))
+        await index.changed(len(index.entries) + len(index.missing))
+
+    meter.done = len(report.skipped)
+    for spot, error in await for_each(api, lacking, keep, meter):
+        report.failed.append(spot.item(reason=str(error)))
+    return report
 
 
 def _mark(index: FileIndex, selection: Selection, found: Holdings) -> list[Entry]:
@@ -90,39 +121,12 @@ def _mark(index: FileIndex, selection: Selection, found: Holdings) -> list[Entry
     return gone
 
 
-async def _keep(
-    api: SessionApi, index: FileIndex, report: AttachmentReport, job: tuple[Spot, str]
-) -> None:
-    spot, document = job
-    old = index.entries.get(spot.key)
-    try:
-        if old and old.document == document:
-            path = index.inside(old.path)
-            if await in_thread(size_and_sha256, path) == (old.size, old.sha256):
-                report.skipped.append(spot.item(path=path, reason="It is already there."))
-                return
-        entry = index.entries[spot.key] = await _download(api, index, spot, document, old)
-        index.missing.pop(spot.key, None)
-        await index.save(now=False)
-        report.saved.append(spot.item(path=index.inside(entry.path)))
-    except RedcapError as error:
-        report.failed.append(spot.item(reason=str(error)))
-
-
-async def _download(
-    api: SessionApi, index: FileIndex, spot: Spot, document: str, old: Entry | None
-) -> Entry:
+async def _download(api: SessionApi, index: FileIndex, spot: Spot, document: str) -> Entry:
     relative = folder_of(spot)
-    await in_thread(_make_private, folder := index.inside(relative))
+    await in_thread(make_private, folder := index.inside(relative))
     async with drafting(folder / ".download") as draft:
-
-        async def read(reply: Reply) -> tuple[Mapping[str, str], int]:
-            size = await reply.save(draft.file)
-            check_attachment(reply)
-            return reply.headers, size
-
-        headers, size = await api.send(attachment("file", **spot.params), read)
-        name = stated_name(headers) or "file"
+        name, size = await save_attachment(api, attachment("file", **spot.params), draft.file)
+        name = name or "file"
         draft.path = folder / safe_name(name)
         entry = Entry(
             **spot._asdict(),
@@ -132,7 +136,7 @@ async def _download(
             size=size,
             sha256=await draft.run(partial(sha256_of, draft.file)),
         )
-        await draft.run(partial(_make_way, index, entry, old))
+        await draft.run(partial(_make_way, index, entry, index.entries.get(spot.key)))
     return entry
 
 
@@ -154,10 +158,3 @@ def _make_way(index: FileIndex, new: Entry, old: Entry | None) -> None:
             others = (path for path in sorted(target.parent.iterdir()) if path != target)
             if aside := next((path for path in others if size_and_sha256(path) == facts), None):
                 copy["path"] = aside.relative_to(index.folder).as_posix()
-
-
-def _make_private(folder: Path) -> None:
-    """Each missing folder on the way, which `mkdir` would leave open to others."""
-    with storage_errors(folder):
-        for missing in reversed([path for path in (folder, *folder.parents) if not path.is_dir()]):
-            missing.mkdir(0o700, exist_ok=True)

@@ -13,23 +13,14 @@ server has and the folder lacks. The record is blank where the token may not see
 import dataclasses
 import hashlib
 import re
-import time
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
-import anyio
-import orjson
-
-from redcap_async.errors import InputError
 from redcap_async.files.file_hashes import size_and_sha256
-from redcap_async.files.writers.atomic import drafting, safe_name
+from redcap_async.files.writers.atomic import safe_name
 from redcap_async.mirror.attachments.listing import Spot
-
-NAME, VERSION = "index.json", 1
-# A large index is saved less often than after each file, so that saving it stays cheap.
-_FILES_A_SECOND_OF_DELAY = 5000
+from redcap_async.mirror.index_file import NAME, IndexFile
 
 
 @dataclass(kw_only=True, repr=False)
@@ -53,71 +44,45 @@ class Entry:
         return Spot(self.record, self.event, self.field, self.instance)
 
 
-class FileIndex:
-    """Owns a folder's index.json, which it replaces whole or not at all.
-
-    Making it reads the file, and blocks. No path in it leads outside the folder.
-    """
+class FileIndex(IndexFile):
+    """What a folder of attachments holds, and what it lacks."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.owner: tuple[str, str] | None = None
         self.entries: dict[Spot, Entry] = {}
         self.missing: dict[Spot, Spot] = {}
-        self._writing = anyio.Lock()
-        self._saved_at = 0.0
-        if not (path := folder / NAME).exists():
-            return
-        try:
-            content = orjson.loads(path.read_bytes())
-            if is_ours := content["format_version"] <= VERSION:
-                self.owner = content["server"], content["project_id"]
-                self.entries = {e.spot.key: e for e in (Entry(**own) for own in content["files"])}
-                spots = (Spot(*own) for own in content.get("missing", ()))
-                self.missing = {spot.key: spot for spot in spots}
-                for entry in self.entries.values():
-                    self.inside(entry.path)
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, OSError):
-            raise InputError(
-                f"{path} is damaged or is not ours, and was left alone. Move it away."
-            ) from None
-        if not is_ours:
-            raise InputError(f"{path} is from a newer redcap-async. Upgrade to use it.")
+        super().__init__(folder)
 
-    def inside(self, relative: str) -> Path:
-        """Refuses a path that leaves the folder, also through a link."""
-        path = self.folder.joinpath(*(parts := PurePosixPath(relative).parts))
-        is_plain = parts and not any(part in ("..", "/") or "\\" in part for part in parts)
-        if not is_plain or not path.resolve().is_relative_to(self.folder.resolve()):
-            raise InputError(f"A path in {self.folder / NAME} leads outside its folder. Remove it.")
-        return path
+    def current(self) -> list[Entry]:
+        """Return the entries of the files that the server had when it was last asked."""
+        return [e for key, e in self.entries.items() if not e.gone and key not in self.missing]
+
+    def is_intact(self, entry: Entry) -> bool:
+        """This blocks, as do the other methods that look at files."""
+        return size_and_sha256(self.inside(entry.path)) == (entry.size, entry.sha256)
 
     def is_whole(self) -> bool:
-        """Whether the folder has every file that the server listed, undamaged. This blocks."""
-        kept = (entry for entry in self.entries.values() if not entry.gone)
-        is_finished = self.owner is not None and not self.missing
-        return is_finished and all(
-            size_and_sha256(self.inside(e.path)) == (e.size, e.sha256) for e in kept
+        return (
+            self.owner is not None and not self.missing and all(map(self.is_intact, self.current()))
         )
 
-    async def save(self, *, now: bool) -> None:
-        delay = (len(self.entries) + len(self.missing)) // _FILES_A_SECOND_OF_DELAY
-        if not now and (self._writing.locked() or time.monotonic() < self._saved_at + delay):
-            return
-        with anyio.CancelScope(shield=True):
-            async with self._writing:
-                server, project = self.owner or ("", "")
-                content = {"format_version": VERSION, "server": server, "project_id": project}
-                lists = {
-                    "files": [*self.entries.values()],
-                    "missing": [*map(list, self.missing.values())],
-                }
-                data = orjson.dumps(content | lists, option=orjson.OPT_INDENT_2)
-                async with drafting(self.folder / NAME) as draft:
-                    await draft.run(partial(draft.file.write, data))
-                self._saved_at = time.monotonic()
+    def forget_what_is_not_there(self) -> None:
+        for key, entry in list(self.entries.items()):
+            entry.replaced = [c for c in entry.replaced if self.inside(c["path"]).is_file()]
+            if not self.inside(entry.path).is_file():
+                del self.entries[key]
+                if not entry.gone:
+                    self.missing[key] = entry.spot
+
+    def _load(self, content: dict[str, Any]) -> None:
+        self.entries = {e.spot.key: e for e in (Entry(**own) for own in content["files"])}
+        self.missing = {
+            spot.key: spot for spot in (Spot(*own) for own in content.get("missing", ()))
+        }
+        for entry in self.entries.values():
+            self.inside(entry.path)
+
+    def _lists(self) -> dict[str, Any]:
+        return {"files": [*self.entries.values()], "missing": [*map(list, self.missing.values())]}
 
 
 def folder_of(spot: Spot) -> str:

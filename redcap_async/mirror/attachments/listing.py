@@ -8,6 +8,7 @@ from redcap_async.errors import InputError
 from redcap_async.exports.id_listing import Listing
 from redcap_async.exports.plan import plan
 from redcap_async.exports.selection import Selection
+from redcap_async.exports.stored_records import fetch_stored
 from redcap_async.formats.key_columns import EVENT, INSTANCE, record_key
 from redcap_async.reports import Attachment
 from redcap_async.session.api import SessionApi
@@ -70,5 +71,29 @@ async def list_files(api: SessionApi, dictionary: Dictionary, selection: Selecti
                         row["record"], row.get(EVENT, ""), row["field_name"], row.get(INSTANCE, "")
                     )
                     documents[spot] = row["value"]
+    for spot in await _holding_codes(api, dictionary, documents):
+        del documents[spot]
     withheld = [name for name in await export.withheld() if name in fields]
     return Holdings(documents, withheld, export.listing)
+
+
+async def _holding_codes(
+    api: SessionApi, dictionary: Dictionary, documents: dict[Spot, str]
+) -> list[Spot]:
+    """Return the spots that hold a missing-data code, and no file.
+
+    A code such as 999 could be a document's id too. A flat row has a file's name in its place.
+    """
+    suspects = [spot for spot, value in documents.items() if value in dictionary.missing_codes]
+    if not (unclear := {spot.key for spot in suspects if documents[spot].isdecimal()}):
+        return suspects
+    fields = sorted({spot.field for spot in unclear})
+    stored = await fetch_stored(api, dictionary, sorted({spot.record for spot in unclear}), fields)
+    files = {
+        Spot(record.name, event, name, instance).key
+        for record in stored.records.values()
+        for (event, _, instance), row in record.rows.items()
+        for name in fields
+        if row.get(name) and row[name] not in dictionary.missing_codes
+    }
+    return [spot for spot in suspects if spot.key not in files]

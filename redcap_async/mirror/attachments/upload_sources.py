@@ -12,9 +12,10 @@ from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.formats.cells import ROW_NUMBERS
 from redcap_async.formats.key_columns import EVENT, INSTANCE
-from redcap_async.mirror.attachments.index import NAME, FileIndex
+from redcap_async.mirror.attachments.index import FileIndex
 from redcap_async.mirror.attachments.listing import Spot
 from redcap_async.mirror.attachments.transfers import GONE
+from redcap_async.mirror.index_file import NAME
 from redcap_async.reports import AttachmentReport
 from redcap_async.transport.tasks import in_thread
 from redcap_async.values.spelling import to_text
@@ -43,10 +44,14 @@ class Wanted:
         return None
 
 
+def folder_in(source: RecordSource) -> Path | None:
+    return Path(source) if isinstance(source, str | os.PathLike) and Path(source).is_dir() else None
+
+
 async def wanted_from(source: RecordSource) -> tuple[list[Wanted], AttachmentReport]:
     """The report has what an index names but cannot give."""
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        return await in_thread(_from_index, Path(source))
+    if folder := folder_in(source):
+        return await in_thread(_from_index, folder)
     rows = Source(source)
     rows.expect(Guide(("record",), has_footnotes=False))
     base = rows.file.path.parent if rows.file else Path()
@@ -66,8 +71,7 @@ def _from_index(folder: Path) -> tuple[list[Wanted], AttachmentReport]:
     )
     return [
         Wanted(entry.spot, index.inside(entry.path), entry.name, (entry.size, entry.sha256))
-        for key, entry in index.entries.items()
-        if not entry.gone and key not in index.missing
+        for entry in index.current()
     ], report
 
 

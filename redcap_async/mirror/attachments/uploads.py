@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import replace
 
 from redcap_async.bulk.progress import Meter
@@ -11,15 +12,16 @@ from redcap_async.dictionary.suggestions import suggest
 from redcap_async.errors import AttachmentsIncompleteError, InputError, RedcapError
 from redcap_async.exports.id_listing import Places
 from redcap_async.exports.selection import Selection
+from redcap_async.files.locks import reading_in
 from redcap_async.files.readers.source import RecordSource
 from redcap_async.files.readers.uploads import uploading
 from redcap_async.formats.key_columns import record_key
 from redcap_async.mirror.attachments.listing import Holdings, Spot, file_fields, list_files
 from redcap_async.mirror.attachments.transfers import WITHHELD, finished, for_each
-from redcap_async.mirror.attachments.upload_sources import Wanted, wanted_from
+from redcap_async.mirror.attachments.upload_sources import Wanted, folder_in, wanted_from
 from redcap_async.reports import AttachmentReport, ProgressCallback
 from redcap_async.session.api import SessionApi
-from redcap_async.session.design_reading import read_design, read_fields, with_empty_events
+from redcap_async.session.design_reading import read_design, read_dictionary, with_empty_events
 from redcap_async.transport.api import writing
 from redcap_async.transport.tasks import in_thread
 
@@ -31,22 +33,39 @@ class BadUploadsError(AttachmentsIncompleteError, InputError):
 async def upload_files(
     api: SessionApi, source: RecordSource, *, overwrite: bool, progress: ProgressCallback | None
 ) -> AttachmentReport:
-    meter = Meter(progress)
+    folder = folder_in(source)
+    with reading_in(folder) if folder else nullcontext():
+        return await _upload(api, source, Meter(progress), overwrite=overwrite)
+
+
+async def send_file(api: SessionApi, own: Wanted) -> None:
+    async with uploading(own.path, None) as file:
+        named = replace(file, name=own.name)
+        await api.nothing(
+            writing("file", idempotent=True, action="import", **own.spot.params, file=named)
+        )
+
+
+def signature_fields(dictionary: Dictionary) -> set[str]:
+    kind = "text_validation_type_or_show_slider_number"
+    return {row["field_name"] for row in dictionary.metadata if row.get(kind) == "signature"}
+
+
+async def _upload(
+    api: SessionApi, source: RecordSource, meter: Meter, *, overwrite: bool
+) -> AttachmentReport:
     api = meter.watch(api)
     (wanted, report), recall = await wanted_from(source), api.recall()
     design = await with_empty_events(recall, await read_design(recall, in_full=True))
-    dictionary = await read_fields(recall)
+    dictionary = await read_dictionary(recall)
     wanted = [replace(own, spot=_with_event(own.spot, design)) for own in wanted]
     before = await _holdings(api, dictionary, wanted)
     await in_thread(_check, wanted, design, dictionary, before)
     sent, waiting = list[Wanted](), list[Wanted]()
     held = {spot.key: document for spot, document in before.documents.items()}
-    kinds = {
-        row["field_name"]: row.get("text_validation_type_or_show_slider_number")
-        for row in dictionary.metadata
-    }
+    signatures = signature_fields(dictionary)
     for own in wanted:
-        if kinds[own.spot.field] == "signature":
+        if own.spot.field in signatures:
             report.skipped.append(own.spot.item(path=own.path, reason="REDCap refuses signatures."))
         elif own.spot.field in before.withheld:
             report.failed.append(own.spot.item(path=own.path, reason=WITHHELD))
@@ -58,17 +77,11 @@ async def upload_files(
             waiting.append(own)
 
     async def send(own: Wanted) -> None:
-        try:
-            async with uploading(own.path, None) as file:
-                named = replace(file, name=own.name)
-                await api.nothing(
-                    writing("file", idempotent=True, action="import", **own.spot.params, file=named)
-                )
-            sent.append(own)
-        except RedcapError as error:
-            report.failed.append(own.spot.item(path=own.path, reason=str(error)))
+        await send_file(api, own)
+        sent.append(own)
 
-    await for_each(api, waiting, send, meter)
+    for own, error in await for_each(api, waiting, send, meter):
+        report.failed.append(own.spot.item(path=own.path, reason=str(error)))
     await _confirm(api, dictionary, sent, held, report)
     return finished(report, (own.spot for own in wanted))
 

@@ -2,16 +2,16 @@
 
 import os
 import threading
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager, suppress
-from pathlib import Path
 from typing import TypeVar
 
 import anyio
 
 from redcap_async.arguments import StrPath
-from redcap_async.errors import InputError, StorageError, storage_errors
+from redcap_async.errors import InputError, StorageError
 from redcap_async.extras import needs_extra
+from redcap_async.mirror.database.engines import Postgres, Sqlite, state_of
 from redcap_async.transport.address import is_address
 from redcap_async.transport.tasks import in_thread
 
@@ -19,10 +19,11 @@ with needs_extra("sql"):
     import sqlalchemy as sa
 
 T = TypeVar("T")
-_BUSY = "Another sync, or another program, is writing to this database. Wait for it to end."
-_ADVISORY_LOCK = 0x52435359
-# Long enough for a reader to finish a query, and short enough to refuse a second run promptly.
-_SQLITE_PATIENCE = 1.0
+_TRIES, _PAUSE = 3, 1.0
+
+
+class _BlockedError(StorageError):
+    """Another session holds a lock that the sync needs."""
 
 
 class Database:
@@ -34,12 +35,24 @@ class Database:
 
     def __init__(self, url: sa.URL) -> None:
         self._url = url
+        self._engine = Sqlite() if url.get_backend_name() == "sqlite" else Postgres()
         self._stack = ExitStack()
         self._lock = threading.Lock()  # a cancelled caller does not wait for its thread
         self._is_closed = False
 
     async def run(self, work: Callable[[sa.Connection], T]) -> T:
         return await in_thread(self._guarded, lambda: work(self._connection))
+
+    async def patiently(self, write: Callable[[], Awaitable[T]]) -> T:
+        """While a lock is in the way, undo what `write` did, let the readers by, and try again."""
+        for tries_left in reversed(range(_TRIES)):
+            savepoint = await self.run(sa.Connection.begin_nested)
+            try:
+                return await write()
+            except _BlockedError:
+                await in_thread(self._guarded, savepoint.rollback)
+            await anyio.sleep(_PAUSE if tries_left else 0)
+        raise _blocked_by(await self.run(self._engine.blockers))
 
     def _guarded(self, work: Callable[[], T]) -> T:
         with self._lock:
@@ -52,44 +65,41 @@ class Database:
             raise failure  # outside the handler: the original may quote values
 
     def _open(self) -> None:
-        is_sqlite = self._url.get_backend_name() == "sqlite"
-        options = {"timeout": _SQLITE_PATIENCE, "check_same_thread": False} if is_sqlite else {}
+        options = self._engine.OPTIONS
         with needs_extra("postgres"):
             engine = sa.create_engine(
                 self._url, hide_parameters=True, poolclass=sa.NullPool, connect_args=options
             )
-        if is_sqlite and not (path := Path(str(self._url.database))).exists():
-            with storage_errors(path):
-                path.touch(0o600)
-        self._connection = db = self._stack.enter_context(engine.connect())
-        if is_sqlite:
-            db.exec_driver_sql("PRAGMA journal_mode = WAL")  # so that readers go on meanwhile
-            db.exec_driver_sql("BEGIN IMMEDIATE")  # the driver would leave DDL outside
-            return
-        # Or a table of the same name, in a later schema of the path, would pass for this one's.
-        db.exec_driver_sql("SELECT set_config('search_path', quote_ident(current_schema()), true)")
-        lock = sa.func.pg_try_advisory_xact_lock(
-            _ADVISORY_LOCK, sa.func.hashtext(sa.func.current_schema())
-        )
-        if db.scalar(sa.select(lock)) is False:
-            raise InputError(_BUSY)
+        self._engine.prepare(self._url)
+        self._connection = self._stack.enter_context(engine.connect())
+        self._engine.begin(self._connection)
 
     def _close(self) -> None:
         with self._lock, suppress(sa.exc.SQLAlchemyError):
             self._is_closed = True
             self._stack.close()
 
-    def _explained(self, error: Exception) -> Exception:
+    def _explained(self, error: sa.exc.SQLAlchemyError) -> Exception:
+        if self._engine.is_blocked(error):
+            return _blocked_by("another program that is using it")
         # Only the driver's first line, since its details quote rows.
         text = str(getattr(error, "orig", None) or type(error).__name__).partition("\n")[0]
         for secret in filter(None, (self._url.password, self._url.query.get("password"))):
             text = text.replace(str(secret), "[secret]")
-        if "database is locked" in text:
-            return InputError(_BUSY)
         cure = "Check its address, its room and your rights in it."
         if "view" in text or "depend" in text:
-            cure = "Drop the view that uses the changed field, sync, and create it again."
+            cure = "Drop what depends on the changed field, sync, and create it again."
+        if state_of(error) == "22P05" or "conversion between UTF8" in text:
+            text = "its encoding lacks a character that the project has"
+            cure = "Sync to a database that was created with ENCODING 'UTF8'."
         return StorageError(f"The database could not be written, and is as it was: {text}. {cure}")
+
+
+def _blocked_by(blocker: str) -> _BlockedError:
+    return _BlockedError(
+        f"The database is as it was, because the sync could not get past {blocker}. End that "
+        "transaction, and sync again. A dashboard should read with autocommit, and fetch every row."
+    )
 
 
 @asynccontextmanager
@@ -99,7 +109,7 @@ async def transaction(place: StrPath) -> AsyncIterator[Database]:
     try:
         await in_thread(database._guarded, database._open)
         yield database
-        await database.run(sa.Connection.commit)
+        await database.run(database._engine.commit)
     finally:
         with anyio.CancelScope(shield=True):
             await in_thread(database._close)

@@ -2,8 +2,9 @@
 
 import hashlib
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.files.writers.tables import columns_by_form, keys_among
@@ -28,19 +29,54 @@ class Part:
     """Each exported column, keys first, to its name in the table."""
 
 
-def parts_of(columns: Sequence[str], dictionary: Dictionary, dialect: str) -> list[Part]:
+def parts_of(
+    columns: Sequence[str],
+    dictionary: Dictionary,
+    dialect: str,
+    present: Mapping[str, Collection[str]],
+) -> list[Part]:
+    """`present` has the columns of the tables that are there. Each stays in the one that has it."""
     keys, forms = keys_among(columns, dictionary), columns_by_form(columns, dictionary)
-    step, parts = _MOST_COLUMNS[dialect] - len(keys), []
+    names = {name: _usable(name, dialect, _RESERVED_COLUMNS[dialect]) for name in columns}
+    room, parts = _MOST_COLUMNS[dialect] - len(keys), []
     for form, own in forms.items():
-        for number, start in enumerate(range(0, len(own) or 1, step), 1):
-            name = form if number == 1 else f"{form}__{number}"
-            is_taken = name.startswith(_RESERVED_TABLES) or (number > 1 and name in forms)
-            names = {
-                column: _usable(column, dialect, _RESERVED_COLUMNS[dialect])
-                for column in (*keys, *own[start : start + step])
-            }
-            parts.append(Part(_usable(name, dialect, [name] * is_taken), form, names))
+        # There are enough for the columns, and for every table that an earlier run can have made.
+        numbers = range(1, len(own) // room + 2 + sum(form[:52] in table for table in present))
+        tables = [_table_name(form, number, forms, dialect) for number in numbers]
+        homes = _homes([names[name] for name in own], tables, present, room)
+        for table in tables:
+            held = [name for name in own if homes[names[name]] == table]
+            if held or table == tables[0]:
+                parts.append(Part(table, form, {name: names[name] for name in (*keys, *held)}))
     return parts
+
+
+def _homes(
+    columns: list[str], tables: list[str], present: Mapping[str, Collection[str]], room: int
+) -> dict[str, str]:
+    """Return each column's table. A new one goes to the first that has room."""
+    homes: dict[str, str] = {}
+    free = {}
+    for table in tables:
+        staying = [name for name in columns if name in present.get(table, ()) and name not in homes]
+        homes |= dict.fromkeys(staying, table)
+        free[table] = room - len(staying)
+    for name in columns:
+        if name not in homes:
+            homes[name] = next(table for table in tables if free[table] > 0)
+            free[homes[name]] -= 1
+    return homes
+
+
+def _table_name(form: str, number: int, forms: Collection[str], dialect: str) -> str:
+    name = form if number == 1 else f"{form}__{number}"
+    is_taken = name.startswith(_RESERVED_TABLES) or (number > 1 and name in forms)
+    return _usable(name, dialect, [name] if is_taken else [])
+
+
+def retired_name(column: str, taken: Collection[str]) -> str:
+    names = (f"{column[:48]}__retired{number if number > 1 else ''}" for number in count(1))
+    return next(name for name in names if name not in taken)
 
 
 def _usable(name: str, dialect: str, reserved: Collection[str]) -> str:

@@ -1,29 +1,31 @@
-"""One sync: find what changed, fetch it and a sample beside it, or else load everything."""
+"""One sync: read the project, fetch what changed or else everything, write it, and say so."""
 
-import functools
 import hashlib
-import heapq
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from typing import IO, Any, NamedTuple
 
 import orjson
+import sqlalchemy as sa
 
 from redcap_async.arguments import StrPath
 from redcap_async.bulk.scheduler import gather
-from redcap_async.errors import BadReplyError, InputError, warn
-from redcap_async.exports.account import warn_of_columns
-from redcap_async.exports.export import Export, drain
-from redcap_async.exports.id_listing import Lister, Listing, Places
-from redcap_async.exports.plan import plan
-from redcap_async.exports.requests import Requests
+from redcap_async.dictionary.fields import Dictionary
+from redcap_async.errors import InputError, warn
+from redcap_async.exports.account import words_for_absent
 from redcap_async.exports.selection import Selection
-from redcap_async.files.pages import Page
+from redcap_async.files.writers.tables import FormEvents
+from redcap_async.mirror.database import about, version_1
+from redcap_async.mirror.database.changes import HASHED, UNLISTED_CHANGE, Changes, Fetched, hash_of
 from redcap_async.mirror.database.connection import Database, transaction
+from redcap_async.mirror.database.inventory import Losses, losses_between, take_inventory
 from redcap_async.mirror.database.server_clock import read_clock
 from redcap_async.mirror.database.shapes import are_all_there
 from redcap_async.mirror.database.state import (
     Known,
     State,
+    count_misfits,
     read_known,
     read_state,
     write_known,
@@ -35,32 +37,94 @@ from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import events_by_form, read_dictionary, setting
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import reading
+from redcap_async.transport.spooling import spool
+from redcap_async.transport.tasks import in_thread
 
-_AUDITED_ONE_IN = 50
 _FLAGS = dict.fromkeys(
     ("exportSurveyFields", "exportDataAccessGroups", "exportBlankForGrayFormStatus"), True
 )
 _SETTINGS = ("is_longitudinal", "has_repeating_instruments_or_events", "missing_data_codes")
+_WARNINGS = {
+    HASHED: "This token's record ids are hashed, so every sync loads all records again.",
+    UNLISTED_CHANGE: (
+        "A record differs from the database, though REDCap does not list it as changed. All "
+        "records were loaded again. If this keeps happening, use sync_records with full=True."
+    ),
+}
 
 
-async def sync(api: SessionApi, place: StrPath, selection: Selection, *, full: bool) -> SyncReport:
+class Synced(NamedTuple):
+    """How a run ended, and how much the database holds now."""
+
+    report: SyncReport
+    records: int
+    rows: int
+    warnings: list[str]
+
+
+class _Project(NamedTuple):
+    """What the server says of the project at the start of a run."""
+
+    state: State
+    dictionary: Dictionary
+    form_events: FormEvents
+    events: list[Any]
+    arms: list[Any]
+
+
+async def sync(api: SessionApi, place: StrPath, selection: Selection, *, full: bool) -> Synced:
     selection = replace(selection, flags=selection.flags | _FLAGS)
+    api = replace(api, bulk=True)
     async with transaction(place) as database:
-        report = await _Sync(replace(api, bulk=True), database, selection, full=full).run()
-    telemetry.count_records("export", len(report.added) + len(report.updated), report._rows)
-    return report
+        old = await database.run(read_state)
+        project = await _read_project(api, selection, old)
+        with spool() as file:
+            synced = await _Sync(database, old, project, is_forced=full).run(api, selection, file)
+    report = synced.report
+    telemetry.count_records("export", len(report.added) + len(report.updated), synced.rows)
+    for message in synced.warnings:
+        warn(message)
+    return synced
 
 
-@dataclass(frozen=True)
-class _TableWriter:
-    """Writes pages to the synced tables, in the database's own thread."""
-
-    database: Database
-    tables: SyncedTables
-
-    async def write(self, page: Page) -> None:
-        batch = await page.table()
-        await self.database.run(lambda _: self.tables.write(batch))
+async def _read_project(api: SessionApi, selection: Selection, old: State | None) -> _Project:
+    """The clock is read before any record, so that a later edit falls to the next run."""
+    recall = api.recall()
+    at, dictionary, groups = await gather(
+        partial(read_clock, api),
+        partial(read_dictionary, recall),
+        partial(api.rows_if_allowed, reading("dag")),
+    )
+    info = await recall.get("project")
+    server, project_id = str(api.channel.url), str(info.get("project_id"))
+    if old and (old.server, old.project_id) != (server, project_id):
+        raise InputError(
+            f"This database belongs to project {old.project_id} at {old.server}. Sync to "
+            "another one. If that server has moved, correct its address in _redcap_sync."
+        )
+    form_events = events = arms = None
+    if setting(info, "is_longitudinal"):
+        lists = (partial(api.rows_if_allowed, reading(content)) for content in ("event", "arm"))
+        form_events, events, arms = await gather(partial(events_by_form, api), *lists)
+    chosen = (selection.forms, selection.fields, selection.events)
+    # Stored databases hold this hash, so any change to what goes into it reloads them all.
+    design = [
+        dictionary.metadata,
+        [info.get(name) for name in _SETTINGS],
+        form_events,
+        [group.get("unique_group_name") for group in groups or ()],
+        [names and sorted(names) for names in chosen],
+    ]
+    state = State(
+        run=old.run + 1 if old else 1,
+        server=server,
+        project_id=project_id,
+        at=at,
+        design=hashlib.sha256(orjson.dumps(design, default=str)).hexdigest(),
+        columns=old.columns if old else [],
+        tables=old.tables if old else [],
+    )
+    return _Project(state, dictionary, form_events, events or [], arms or [])
 
 
 class _Sync:
@@ -70,188 +134,138 @@ class _Sync:
     """
 
     def __init__(
-        self, api: SessionApi, database: Database, selection: Selection, *, full: bool
+        self, database: Database, old: State | None, project: _Project, *, is_forced: bool
     ) -> None:
-        self._api = api
         self._database = database
-        self._selection = selection
-        self._is_forced = full
+        self._old = old
+        self._project = project
+        self._is_forced = is_forced
+        self._is_version_1 = old is not None and old.version == 1
+        self._known: dict[str, Known] = {}
+        self._found = version_1.Findings({}, set())
 
-    async def run(self) -> SyncReport:
-        old = self._old = await self._database.run(read_state)
-        new = await self._read_project()
-        if old and (old.server, old.project_id) != (new.server, new.project_id):
+    async def run(self, api: SessionApi, selection: Selection, file: IO[bytes]) -> Synced:
+        old, new, database = self._old, self._project.state, self._database
+        is_intact = await database.run(partial(are_all_there, ours=new.tables))
+        if old:
+            self._known = await database.run(partial(read_known, version=old.version))
+        changes = Changes(api, selection, self._project.dictionary, self._known, file)
+        reason = self._reason_to_reload(changes, is_intact=is_intact)
+        if old and not reason:
+            if self._is_version_1:
+                await database.run(self._look_through_version_1)
+            start = old.at.start_of_changes(new.at)
+            fetched = await changes.since(start, old.columns, self._found.stale)
+            if not isinstance(fetched, str):
+                return await self._save(fetched, None)
+            reason = fetched
+        return await self._save(await changes.everything(new.columns), reason)
+
+    def _reason_to_reload(self, changes: Changes, *, is_intact: bool) -> str | None:
+        old, new = self._old, self._project.state
+        if not old:
+            return "it is the first run"
+        if self._is_forced:
+            return "a full sync was asked for"
+        if old.design != new.design:
+            return "the design or the selection changed"
+        if not is_intact:
+            return "a synced table was missing"
+        if new.at.was_set_back_since(old.at):
+            return "the server's clock was set back"
+        if self._is_version_1 and changes.statuses:
+            return "format version 1 had rows for forms that were never opened"
+        return None
+
+    def _look_through_version_1(self, db: sa.Connection) -> None:
+        parts = self._tables(db, self._project.state.columns).parts
+        self._found = version_1.look_through(db, parts, self._project.dictionary)
+        for record in self._found.groups.keys() & self._known.keys():
+            group = self._found.groups[record]
+            self._known[record] = self._known[record]._replace(data_access_group=group)
+
+    def _tables(self, db: sa.Connection, columns: list[str]) -> SyncedTables:
+        project = self._project
+        return SyncedTables(
+            db, columns, project.dictionary, project.form_events, project.state.tables
+        )
+
+    async def _save(self, fetched: Fetched, reason: str | None) -> Synced:
+        """With a `reason`, what was fetched is everything."""
+        present = fetched.staged.contents if reason else fetched.listing or {}
+        deleted = [record for record in self._known if record not in present]
+        if len(deleted) > max(10, len(self._known) / 5) and not self._is_forced:
             raise InputError(
-                f"This database belongs to project {old.project_id} at {old.server}. Sync to "
-                "another one. If that server has moved, correct its address in _redcap_sync."
+                f"{len(deleted):,} of the database's {len(self._known):,} records are no longer "
+                "listed, so nothing was changed. The token may have been moved into a data access "
+                "group, or the selection narrowed. If they should go, use sync_records with "
+                "full=True on this database."
             )
-        is_intact = await self._database.run(partial(are_all_there, ours=old.tables if old else ()))
-        self._is_redesigned = not old or old.design != new.design
-        self._known = await self._database.run(read_known) if old else {}
-        self._export = export = await self._listed()
-        if export.listing is None:
-            warn("This token's record ids are hashed, so every sync loads all records again.")
-        tables, is_full = None, False
-        may_update = is_intact and not (self._is_redesigned or self._is_forced)
-        if old and may_update and export.listing is not None and not new.at.is_well_before(old.at):
-            tables = await self._update(old, new)
-        if not tables:
-            tables, is_full = await self._reload(), True
-        report = await self._account_for(tables, new.run, is_full=is_full)
-        own = self._tables if is_full or not old else old.tables
-        state = replace(new, columns=tables.columns, tables=own)
-        await self._database.run(lambda db: write_state(db, state))
-        return report
+        return await self._database.patiently(partial(self._write, fetched, deleted, reason))
 
-    async def _read_project(self) -> State:
-        """The clock is read before any record, so that a later edit falls to the next run."""
-        api, recall, selection = self._api, self._api.recall(), self._selection
-        at, self._dictionary, groups = await gather(
-            partial(read_clock, api),
-            partial(read_dictionary, recall),
-            partial(api.rows_if_allowed, reading("dag")),  # a renamed one changes no record's date
-        )
-        info = await recall.get("project")
-        is_longitudinal = setting(info, "is_longitudinal")
-        self._events = await events_by_form(api) if is_longitudinal else None
-        chosen = (selection.forms, selection.fields, selection.events)
-        design = [
-            self._dictionary.metadata,
-            [info.get(name) for name in _SETTINGS],
-            self._events,
-            [group.get("unique_group_name") for group in groups or ()],
-            [names and sorted(names) for names in chosen],
-        ]
-        return State(
-            run=self._old.run + 1 if self._old else 1,
-            server=str(api.channel.url),
-            project_id=str(info.get("project_id")),
-            at=at,
-            design=hashlib.sha256(orjson.dumps(design, default=str)).hexdigest(),
-            columns=[],
-            tables=[],
-        )
+    async def _write(self, fetched: Fetched, deleted: list[str], reason: str | None) -> Synced:
+        database, staged = self._database, fetched.staged
+        if self._is_version_1:
+            await database.run(partial(version_1.add_what_is_new, groups=self._found.groups))
+        tables = await database.run(lambda db: self._tables(db, staged.columns))
+        losses = Losses([], [], [])
+        if reason:
+            losses = await database.run(partial(self._start_afresh, tables))
+        else:
+            known = [record for record in staged.contents if record in self._known]
+            await database.run(lambda _: tables.remove([*known, *deleted]))
+        batches = staged.batches()
+        while (batch := await in_thread(next, batches, None)) is not None:
+            await database.run(lambda _: tables.write(batch))
+        return await database.run(partial(self._finish, tables, fetched, deleted, reason, losses))
 
-    async def _listed(self) -> Export:
-        """A record that the list lacks is asked for again, since it would be deleted."""
-        for _ in range(3):
-            export = await plan(self._api, self._selection, self._dictionary)
-            if (listing := export.listing) is None or self._selection.is_empty:
-                return export
-            missing = [record for record in self._known if record not in listing]
-            self._check_loss(len(missing))
-            if not await self._any_exists(missing, listing):
-                return export
-        raise BadReplyError("The server's list of records keeps leaving some out. Try again later.")
+    def _start_afresh(self, tables: SyncedTables, db: sa.Connection) -> Losses:
+        before = take_inventory(db, tables.ours)
+        tables.start_afresh(is_first=self._old is None)
+        about.write_fields(db, tables.parts, self._project.dictionary)
+        after = take_inventory(db, tables.ours)
+        return losses_between(before, after, [part.name for part in tables.parts])
 
-    async def _any_exists(self, ids: list[str], listing: Listing) -> bool:
-        requests = Requests(self._selection, self._dictionary)
-        for start in range(0, len(ids), requests.most_ids):
-            found = await Lister(self._api, requests).of(ids[start : start + requests.most_ids])
-            if not found.keys() <= listing.keys():  # it may be listed in another case
-                return True
-        return False
-
-    def _check_loss(self, lost: int) -> None:
-        if lost > max(10, len(self._known) / 5) and not self._is_forced:
-            narrowed = " or the selection narrowed" * self._is_redesigned
-            raise InputError(
-                f"{lost:,} of the database's {len(self._known):,} records are no longer listed, so "
-                "nothing was changed. The token may have been moved into a data access group"
-                f"{narrowed}. If they should go, pass full=True."
-            )
-
-    async def _update(self, old: State, new: State) -> SyncedTables | None:
-        """None if everything must be loaded again."""
-        known, listing = self._known, self._export.listing or {}
-        since = {"dateRangeBegin": old.at.start_of_changes(new.at).isoformat(" ", "seconds")}
-        recent = Lister(
-            self._api, Requests(replace(self._selection, dates=since), self._dictionary)
-        )
-        changed = set(await recent.of(None)) if listing else set()
-        changed.update(
-            r for r, rows in listing.items() if r not in known or known[r].places != _hash(rows)
-        )
-        others = (record for record in listing if record not in changed)
-        count = -(-len(listing) // _AUDITED_ONE_IN)
-        audited = heapq.nsmallest(count, others, lambda record: known[record].checked_in_run)
-        wanted = (changed & listing.keys()).union(audited)
-        tables = await self._tables_for(old.columns)
-        self._removed = [record for record in known if record in wanted or record not in listing]
-        await self._database.run(lambda _: tables.remove(self._removed))
-        if wanted and not await self._fetch(self._export.only(wanted), tables):
-            return None
-        differing = {
-            r for r in audited if tables.contents.get(r, known[r].content) != known[r].content
-        }
-        if differing and not differing <= (await recent.of(None)).keys():
-            warn(
-                "A record differs from the database, though REDCap does not list it as changed. "
-                "All records were loaded again. If this keeps happening, sync with full=True."
-            )
-            return None
-        return tables
-
-    async def _fetch(self, export: Export, tables: SyncedTables) -> bool:
-        """False if the records come with other columns."""
-        async with export.pages(prefer_tables=True) as pages:
-            async for page in pages:
-                if export.columns != tables.columns:
-                    return False
-                await _TableWriter(self._database, tables).write(page)
-        return True
-
-    async def _reload(self) -> SyncedTables:
-        export, self._tables = self._export, self._old.tables if self._old else []
-        self._has_own_tables, self._removed = self._old is not None, list(self._known)
-
-        async def begin(columns: list[str]) -> _TableWriter:
-            return _TableWriter(self._database, await self._emptied(columns))
-
-        writer = await drain(export, begin, prefer_tables=True)
-        if not self._selection.is_whole_records:
-            warn_of_columns(await export.withheld())
-        return writer.tables
-
-    async def _emptied(self, columns: list[str]) -> SyncedTables:
-        if self._dictionary.id_field not in columns:
-            raise InputError(
-                "This token may not export record ids, which a sync needs as its keys."
-            )
-        tables, ours = (
-            await self._tables_for(columns),
-            self._tables if self._has_own_tables else None,
-        )
-        self._tables = await self._database.run(lambda _: tables.start_afresh(ours))
-        self._has_own_tables = True
-        return tables
-
-    async def _tables_for(self, columns: list[str]) -> SyncedTables:
-        return await self._database.run(
-            lambda db: SyncedTables(db, columns, self._dictionary, self._events)
-        )
-
-    async def _account_for(self, tables: SyncedTables, run: int, *, is_full: bool) -> SyncReport:
-        known, contents, listing = self._known, tables.contents, self._export.listing or {}
-        deleted = [record for record in self._removed if record not in contents]
-        self._check_loss(len(deleted))
-        fetched = (
-            (r, Known(_hash(listing.get(r, ())), content, run)) for r, content in contents.items()
-        )
-        await self._database.run(lambda db: write_known(db, fetched))
-        added = [record for record in contents if record not in known]
-        return SyncReport(
-            added=added,
-            updated=[
-                r for r, content in contents.items() if r in known and known[r].content != content
-            ],
+    def _finish(
+        self,
+        tables: SyncedTables,
+        fetched: Fetched,
+        deleted: list[str],
+        reason: str | None,
+        losses: Losses,
+        db: sa.Connection,
+    ) -> Synced:
+        project, known, contents = self._project, self._known, fetched.staged.contents
+        report = SyncReport(
+            added=[record for record in contents if record not in known],
+            updated=[r for r, own in contents.items() if r in known and known[r].content != own],
             deleted=deleted,
-            full=is_full,
-            _records=len(known) + len(added) - len(deleted),
-            _rows=self._export.rows if is_full else sum(map(len, listing.values())),
+            full=reason is not None,
+            reason=reason,
+            dropped=losses.dropped,
+            broken_views=losses.broken_views,
+            misfits=count_misfits(db),
         )
+        warnings = [
+            _WARNINGS.get(HASHED if fetched.listing is None else reason or ""),
+            words_for_absent(fetched.withheld),
+            *losses.warnings,
+            *tables.warnings,
+        ]
+        said = list(filter(None, warnings))
+        state = replace(project.state, columns=fetched.staged.columns, tables=tables.ours)
+        if self._is_version_1:
+            about.write_fields(db, tables.parts, project.dictionary)
+        write_known(db, self._now_known(fetched))
+        about.write_events(db, project.events, project.arms)
+        about.write_run(db, state, report, said)
+        write_state(db, state)
+        return Synced(report, len(known) + len(report.added) - len(deleted), fetched.rows, said)
 
-
-@functools.lru_cache(maxsize=64)
-def _hash(places: Places) -> str:
-    return hashlib.blake2b(orjson.dumps(places), digest_size=8).hexdigest()
+    def _now_known(self, fetched: Fetched) -> Iterator[tuple[str, Known]]:
+        run, listing, staged = self._project.state.run, fetched.listing or {}, fetched.staged
+        for record, content in staged.contents.items():
+            was = self._known.get(record)
+            changed = was.changed_in_run if was and was.content == content else run
+            places = hash_of(listing.get(record, ()))
+            yield record, Known(places, content, run, staged.groups.get(record), changed)

@@ -1,18 +1,18 @@
 """Makes the instruments' tables, or changes them in place so that users' views and grants stay."""
 
 import hashlib
-import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 import sqlalchemy as sa
 
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.errors import InputError, warn
-from redcap_async.files.writers.tables import column_type
+from redcap_async.errors import InputError
 from redcap_async.formats.key_columns import INSTANCE, ROW_KEYS
-from redcap_async.mirror.database.layout import Part
-from redcap_async.mirror.database.state import OWN
+from redcap_async.mirror.database.layout import Part, retired_name
+from redcap_async.mirror.database.state import MISFITS, OWN, RECORDS
+from redcap_async.values.codebook import describe
 from redcap_async.values.types import Kind
 
 _TYPES: dict[Kind, Any] = {
@@ -26,6 +26,16 @@ _TYPES: dict[Kind, Any] = {
     "time": sa.Time(),
     "duration": sa.Interval().with_variant(sa.BigInteger(), "sqlite"),
 }
+_COLUMNS = {
+    "sqlite": """
+        SELECT lower(t.name), c.name FROM sqlite_master t, pragma_table_info(t.name) c
+        WHERE t.type = 'table' AND t.rootpage > 0
+    """,
+    "postgresql": """
+        SELECT relname, attname FROM pg_class t JOIN pg_attribute ON attrelid = t.oid
+        WHERE relkind = 'r' AND pg_table_is_visible(t.oid) AND attnum > 0 AND NOT attisdropped
+    """,
+}
 _CONSTRAINTS = """
     SELECT relname, (SELECT string_agg(conname, ' ') FROM pg_constraint WHERE conrelid = t.oid)
     FROM pg_class t WHERE relkind = 'r' AND pg_table_is_visible(oid)
@@ -38,6 +48,23 @@ _EAGER_FOREIGN_KEYS = """
 
 def quoted(db: sa.Connection, name: str) -> str:
     return db.dialect.identifier_preparer.quote_identifier(name)
+
+
+def columns_of(db: sa.Connection, tables: Collection[str]) -> dict[str, set[str]]:
+    """Return the columns of those of these tables that are there."""
+    found: dict[str, set[str]] = {}
+    for table, column in db.exec_driver_sql(_COLUMNS[db.dialect.name]):
+        if table in tables:
+            found.setdefault(table, set()).add(column)
+    return found
+
+
+def insert(db: sa.Connection, table: str, names: Sequence[str], rows: list[Any]) -> None:
+    """This goes straight to the driver, which is several times faster for wide rows."""
+    if rows:
+        marks = ", ".join(["?" if db.dialect.paramstyle == "qmark" else "%s"] * len(names))
+        columns = ", ".join(quoted(db, name) for name in names)
+        db.exec_driver_sql(f"INSERT INTO {quoted(db, table)} ({columns}) VALUES ({marks})", rows)
 
 
 def are_all_there(db: sa.Connection, ours: Sequence[str]) -> bool:
@@ -60,11 +87,11 @@ def are_all_there(db: sa.Connection, ours: Sequence[str]) -> bool:
                     f"it as your own, drop its constraint {_key_name(name)}."
                 )
     if foreign := [name for name in ours if name in keys and _key_name(name) not in keys[name]]:
-        raise _not_ours(foreign[0])
+        raise not_ours(foreign[0])
     return keys.keys() >= set(ours)
 
 
-def _not_ours(name: str) -> InputError:
+def not_ours(name: str) -> InputError:
     return InputError(
         f"The database already has a table or view {name!r} that no sync made, and it "
         "was left alone. Rename it, or sync to another database or schema."
@@ -79,13 +106,13 @@ def empty_tables(
     present = {name.lower() for name in (*inspector.get_table_names(), *inspector.get_view_names())}
     needed = [*(part.name for part in parts), *(OWN.tables if ours is None else ())]
     if foreign := sorted(present.intersection(needed).difference(ours or ())):
-        raise _not_ours(foreign[0])
+        raise not_ours(foreign[0])
     OWN.create_all(db)
     kept = []
-    for name in (*OWN.tables, *present.intersection(ours or ())):
+    for name in (RECORDS.name, MISFITS.name, *present.intersection(ours or ())):
         db.execute(sa.table(name).delete())  # not TRUNCATE, which readers would see
         is_unwanted = name not in (*needed, *OWN.tables)
-        if is_unwanted and not _try_dropping(db, f"DROP TABLE {quoted(db, name)}", name):
+        if is_unwanted and not _unless_in_use(db, f"DROP TABLE {quoted(db, name)}"):
             kept.append(name)
     for part in parts:
         table = _table_of(part, dictionary)
@@ -98,7 +125,7 @@ def empty_tables(
 
 def _table_of(part: Part, dictionary: Dictionary) -> sa.Table:
     columns = [
-        sa.Column(own, _TYPES[column_type(name, dictionary, labels=False).kind], quote=True)
+        sa.Column(own, _TYPES[describe(name, dictionary).kind], quote=True)
         for name, own in part.columns.items()
     ]
     keys = [own for name, own in part.columns.items() if name in (dictionary.id_field, *ROW_KEYS)]
@@ -127,46 +154,52 @@ def _make_again(db: sa.Connection, table: sa.Table) -> None:
         "AND type != 'table' AND sql != ''"
     )
     extras = db.exec_driver_sql(query, (table.name,)).all()
-    views = db.exec_driver_sql("SELECT name, sql FROM sqlite_master WHERE type = 'view'").all()
-    gone = _stored_shape(db, table.name).keys() - table.columns.keys()
-    for name, statement in views:
-        if table.name in (words := set(re.findall(r"\w+", statement.lower()))) and gone & words:
-            warn(f"Your view {name!r} uses {min(gone & words)}, which is gone. Change the view.")
     table.drop(db)
     table.create(db)
-    for name, statement in extras:
-        try:
+    for _, statement in extras:
+        with suppress(sa.exc.OperationalError):  # An index goes with its column.
             db.exec_driver_sql(statement)
-        except sa.exc.OperationalError:
-            warn(f"Your index {name!r} used a column that is gone, and went with it.")
 
 
 def _alter(db: sa.Connection, table: sa.Table) -> None:
-    alter = f"ALTER TABLE {quoted(db, table.name)}"
+    """A column that a view uses can be neither dropped nor retyped, so it stays, empty."""
+    alter, key = f"ALTER TABLE {quoted(db, table.name)}", _key_of(table)
     old, new = _stored_shape(db, table.name), _shape(db, table)
-    db.exec_driver_sql(f"{alter} DROP CONSTRAINT IF EXISTS {quoted(db, _key_name(table.name))}")
+    inspector = sa.inspect(db)
+    old_keys = [own["column_names"] for own in inspector.get_unique_constraints(table.name)]
+    old_keys.append(inspector.get_pk_constraint(table.name)["constrained_columns"])
+    # A key that stays is left alone, since a foreign key of the user's may rest on it.
+    is_rekeyed = key.columns.keys() not in old_keys
+    if is_rekeyed:
+        db.exec_driver_sql(f"{alter} DROP CONSTRAINT IF EXISTS {quoted(db, _key_name(table.name))}")
+        for name in old:
+            db.exec_driver_sql(f"{alter} ALTER {quoted(db, name)} DROP NOT NULL")
     for name in old:
-        db.exec_driver_sql(f"{alter} ALTER {quoted(db, name)} DROP NOT NULL")
         if name not in new:
-            _try_dropping(db, f"{alter} DROP {quoted(db, name)}", f"{table.name}.{name}")
+            _unless_in_use(db, f"{alter} DROP {quoted(db, name)}")
     for name, kind in new.items():
-        if name not in old:
-            db.exec_driver_sql(f"{alter} ADD {quoted(db, name)} {kind}")
-        elif old[name] != kind:
-            db.exec_driver_sql(f"{alter} ALTER {quoted(db, name)} TYPE {kind} USING NULL")
-    for key in table.constraints:
-        if key.name:
-            db.execute(sa.schema.AddConstraint(key))
+        column = quoted(db, name)
+        if old.get(name) == kind:
+            continue
+        if name in old:
+            if _unless_in_use(db, f"{alter} ALTER {column} TYPE {kind} USING NULL"):
+                continue
+            retired = quoted(db, retired_name(name, {*old, *new}))
+            db.exec_driver_sql(f"{alter} RENAME {column} TO {retired}")
+        db.exec_driver_sql(f"{alter} ADD {column} {kind}")
+    if is_rekeyed:
+        db.execute(sa.schema.AddConstraint(key))
 
 
-def _try_dropping(db: sa.Connection, statement: str, what: str) -> bool:
-    if db.dialect.name == "sqlite":
-        db.exec_driver_sql(statement)
-        return True
+def _key_of(table: sa.Table) -> Any:
+    return next(key for key in table.constraints if key.name)
+
+
+def _unless_in_use(db: sa.Connection, statement: str) -> bool:
+    """Return False if something of the user's, such as a view, depends on what it would change."""
     try:
         with db.begin_nested():
             db.exec_driver_sql(statement)
-    except sa.exc.InternalError:  # something depends on it
-        warn(f"{what} is no longer synced. It stays, empty, because a view of yours uses it.")
+    except (sa.exc.InternalError, sa.exc.NotSupportedError):
         return False
     return True

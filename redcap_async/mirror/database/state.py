@@ -1,7 +1,7 @@
-"""What a synced database says of itself, in `_redcap_sync` and `_redcap_records`.
+"""The tables that a synced database has for itself, and what it remembers in them.
 
-Format version 1. `_redcap_sync` has one row. `_redcap_records` has, for each record, hashes of its
-listed rows and of its content, and the number of the run that last fetched it.
+Format version 2, which only adds to version 1. `_redcap_sync` has one row. `_redcap_records` has,
+for each record, hashes of its listed rows and of its content. The manual describes the others.
 """
 
 import json
@@ -16,7 +16,7 @@ import sqlalchemy as sa
 from redcap_async.errors import InputError
 from redcap_async.mirror.database.server_clock import Moment
 
-VERSION = 1
+VERSION = 2
 OWN = sa.MetaData()
 
 
@@ -30,7 +30,7 @@ SYNC = sa.Table(
     sa.Column("format_version", sa.Integer, nullable=False),
     sa.Column("run", sa.BigInteger),
     *_texts("server", "project_id", "synced_at_utc", "synced_at_server"),
-    *_texts("design", "exported_columns", "own_tables"),
+    *_texts("design", "exported_columns", "own_tables", "synced_at_client"),
 )
 RECORDS = sa.Table(
     "_redcap_records",
@@ -38,6 +38,8 @@ RECORDS = sa.Table(
     sa.Column("record", sa.Text, primary_key=True),
     *_texts("places", "content"),
     sa.Column("checked_in_run", sa.BigInteger),
+    *_texts("data_access_group"),
+    sa.Column("changed_in_run", sa.BigInteger),
 )
 MISFITS = sa.Table(
     "_redcap_misfits",
@@ -52,8 +54,27 @@ FIELDS = sa.Table(
     OWN,
     *_texts("field", "instrument", "label", "type", "table_name", "column_name"),
     sa.Column("identifier", sa.Boolean),
+    *_texts("value_type", "choice_field", "choice_code"),
 )
-CHOICES = sa.Table("_redcap_choices", OWN, *_texts("field", "code", "label"))
+CHOICES = sa.Table(
+    "_redcap_choices", OWN, *_texts("field", "code", "label"), sa.Column("is_missing", sa.Boolean)
+)
+EVENTS = sa.Table(
+    "_redcap_events",
+    OWN,
+    *_texts("event", "label"),
+    sa.Column("arm", sa.BigInteger),
+    *_texts("arm_label"),
+    sa.Column("position", sa.BigInteger),
+)
+RUNS = sa.Table(
+    "_redcap_runs",
+    OWN,
+    sa.Column("run", sa.BigInteger),
+    *_texts("synced_at_utc", "reason"),
+    *(sa.Column(name, sa.BigInteger) for name in ("added", "updated", "deleted", "misfits")),
+    *_texts("dropped", "warnings"),
+)
 
 
 class Known(NamedTuple):
@@ -62,12 +83,15 @@ class Known(NamedTuple):
     places: str
     content: str
     checked_in_run: int
+    data_access_group: str | None = None
+    changed_in_run: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class State:
     """What the database remembers of its latest run."""
 
+    version: int = VERSION
     run: int
     server: str
     project_id: str
@@ -86,12 +110,14 @@ def read_state(db: sa.Connection) -> State | None:
         raise InputError("This database is from a newer redcap-async. Upgrade to sync it.")
     try:
         (row,) = rows
-        local = row["synced_at_server"] and datetime.fromisoformat(row["synced_at_server"])
+        times = row["synced_at_server"], row.get("synced_at_client")
+        local, ours = (datetime.fromisoformat(text) if text else None for text in times)
         return State(
+            version=row["format_version"],
             run=row["run"],
             server=row["server"],
             project_id=row["project_id"],
-            at=Moment(datetime.fromisoformat(row["synced_at_utc"]), local),
+            at=Moment(datetime.fromisoformat(row["synced_at_utc"]), local, ours),
             design=row["design"],
             columns=json.loads(row["exported_columns"]),
             tables=json.loads(row["own_tables"]),
@@ -112,6 +138,7 @@ def write_state(db: sa.Connection, state: State) -> None:
             project_id=state.project_id,
             synced_at_utc=str(state.at.utc),
             synced_at_server=state.at.local and str(state.at.local),
+            synced_at_client=str(state.at.ours),
             design=state.design,
             exported_columns=json.dumps(state.columns),
             own_tables=json.dumps(state.tables),
@@ -119,12 +146,17 @@ def write_state(db: sa.Connection, state: State) -> None:
     )
 
 
-def read_known(db: sa.Connection) -> dict[str, Known]:
-    shared: dict[str, str] = {}  # most records have the same rows
+def read_known(db: sa.Connection, version: int) -> dict[str, Known]:
+    columns = list(RECORDS.columns)[: 4 if version == 1 else None]
+    shared: dict[str, str] = {}  # Most records have the same rows.
     return {
-        record: Known(shared.setdefault(places, places), content, run)
-        for record, places, content, run in db.execute(RECORDS.select())
+        record: Known(shared.setdefault(places, places), *rest)
+        for record, places, *rest in db.execute(sa.select(*columns))
     }
+
+
+def count_misfits(db: sa.Connection) -> int:
+    return db.execute(sa.select(sa.func.count()).select_from(MISFITS)).scalar_one()
 
 
 def write_known(db: sa.Connection, known: Iterable[tuple[str, Known]]) -> None:

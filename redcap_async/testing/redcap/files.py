@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 from redcap_async.testing.redcap.context import Context, Methods, number
 from redcap_async.testing.redcap.exports import may_export
@@ -59,7 +60,7 @@ def create_folder(ctx: Context) -> Answer:
 def list_folder(ctx: Context) -> Answer:
     project, parent = ctx.project, _folder(ctx)
     folders = [
-        {"folder_id": folder_id, "name": folder["name"]}
+        {"folder_id": folder_id, "name": folder["name"]} | _restriction(ctx, folder)
         for folder_id, folder in project.folders.items()
         if folder["parent"] == parent and _may_open(ctx, folder_id)
     ]
@@ -67,6 +68,13 @@ def list_folder(ctx: Context) -> Answer:
         {"doc_id": i, "name": f.name} for i, (at, f) in project.documents.items() if at == parent
     ]
     return ctx.table(folders + files, columns=("folder_id", "doc_id", "name", "role", "dag"))
+
+
+def _restriction(ctx: Context, folder: dict[str, Any]) -> dict[str, str]:
+    """No real listing of a restricted folder was seen, so this gives the group's unique name."""
+    groups = ctx.project.dags.items()
+    names = [name for name, dag in groups if dag["data_access_group_id"] == folder["dag_id"]]
+    return {"dag": names[0]} if names else {}
 
 
 def export_document(ctx: Context) -> Answer:

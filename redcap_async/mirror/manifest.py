@@ -7,9 +7,11 @@
 An entry has `status` ("exported" or "failed"), `run`, `started`, `finished` and `server`. An
 exported one adds `project_id`, `title`, `file`, `sha256`, `dictionary`, `dictionary_sha256`,
 `records`, `rows` and `selection`, a hash of the options. A failed one adds `error`, the error's
-type, and under `previous` the entry of the file that was left in place.
+type, and under `previous` the entry of the files that are in place. A backup adds `design`,
+`design_sha256`, `attachments`, `repository`, `groups`, `missing_data_codes` and `unseen`.
 """
 
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,14 +19,35 @@ from typing import Any
 import anyio
 import orjson
 
-from redcap_async.errors import InputError
+from redcap_async.errors import InputError, StorageError
+from redcap_async.files.file_hashes import sha256_at
 from redcap_async.files.writers.atomic import drafting
+from redcap_async.transport.tasks import in_thread
 
 NAME, VERSION = "manifest.json", 2
 Entry = dict[str, Any]
+# The key of each file's name in an entry, to the key of its hash.
+HASHES = {"file": "sha256", "dictionary": "dictionary_sha256", "design": "design_sha256"}
+
+
+def damaged_in(folder: Path, entry: Entry) -> list[str]:
+    """Return the keys of the entry's files that are missing or have changed. This blocks."""
+    named = (key for key in HASHES if key in entry)
+    return [key for key in named if not _has_hash(folder, entry[key], entry.get(HASHES[key]))]
+
+
+def _has_hash(folder: Path, name: str, sha256: str | None) -> bool:
+    is_inside = Path(name).name == name
+    # SQLite may yet move what is in this file into the database.
+    is_settled = (
+        not (folder / f"{name}-wal").exists() or not (folder / f"{name}-wal").stat().st_size
+    )
+    return is_inside and is_settled and sha256 is not None and sha256_at(folder / name) == sha256
 
 
 class Manifest:
+    """Owns a folder's manifest.json, which it replaces whole or not at all."""
+
     def __init__(self, directory: Path) -> None:
         self._path = directory / NAME
         self._writing = anyio.Lock()
@@ -57,12 +80,28 @@ class Manifest:
         is_done = entry.get("status") == "exported" and entry.get("run", 0) == self._run
         return entry if is_done else None
 
-    async def record(self, name: str, entry: Entry) -> None:
-        earlier = self.projects.get(name, {})
-        previous = earlier if earlier.get("status") == "exported" else earlier.get("previous")
+    def files_of(self, name: str) -> Entry | None:
+        """Return the entry of the project's files that are in place, whichever run wrote them."""
+        entry = self.projects.get(name, {})
+        return entry if entry.get("status") == "exported" else entry.get("previous")
+
+    async def record(self, name: str, entry: Entry, files: Entry | None = None) -> None:
+        """A failed entry keeps that of the files in place, which `files` gives if they are new."""
+        previous = files | {"run": self._run} if files else self.files_of(name)
         if entry["status"] == "failed" and previous:
             entry["previous"] = previous
         self.projects[name] = entry | {"run": self._run}
+        await self._save()
+
+    async def look_again(self, name: str) -> None:
+        """After a failure among the files, take back each hash that is no longer true."""
+        with anyio.CancelScope(shield=True), suppress(StorageError):
+            if entry := self.files_of(name):
+                for key in await in_thread(damaged_in, self._path.parent, entry):
+                    entry[HASHES[key]] = None
+                await self._save()
+
+    async def _save(self) -> None:
         self._stale = True
         # Shielded: the data file is already in place, and the manifest must not lag behind it.
         with anyio.CancelScope(shield=True):
