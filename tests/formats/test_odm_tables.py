@@ -211,3 +211,42 @@ def test_a_removal_that_is_not_applied_is_told(saved):
     rows = group('<ItemData ItemOID="I" Value="1"/>') + group("", 'TransactionType="Remove"')
     with pytest.warns(ra.RedcapWarning, match="Remove transactions"):
         ra.read_odm_tables(saved(document(rows)))
+
+
+def test_an_archived_form_counts_as_removed(saved):
+    path = saved(document(group('<ItemData ItemOID="I" Value="1"/>'), form='oc:Archived="Yes"'))
+    assert ra.read_odm_tables(path) == {}
+    assert ra.read_odm_tables(path, show_archived=True)["F"]["removed"].to_pylist() == [True]
+
+
+def in_an_event(content):
+    return (
+        '<ODM><ClinicalData><SubjectData SubjectKey="1"><StudyEventData StudyEventOID="E">'
+        f"{content}</StudyEventData></SubjectData></ClinicalData></ODM>"
+    )
+
+
+def test_records_are_read_from_nested_groups(saved):
+    forms = "".join(
+        f'<ItemGroupData ItemGroupOID="F" ItemGroupRepeatKey="{n}">'
+        + group(f'<ItemData ItemOID="I"><Value>{n}0</Value></ItemData>')
+        + f'<ItemData ItemOID="J"><Value>{n}1</Value></ItemData></ItemGroupData>'
+        for n in (1, 2)
+    )
+    rows = ra.read_records(saved(in_an_event(forms)))
+    assert [(row["redcap_repeat_instance"], row["I"], row["J"]) for row in rows] == [
+        ("1", "10", "11"),
+        ("2", "20", "21"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "why"),
+    [
+        (group("".join(group(f'<ItemData ItemOID="I" Value="{n}"/>') for n in "12")), "two values"),
+        ('<FormData FormOID="F"/><ItemData ItemOID="I" Value="1"/>', "in no form"),
+    ],
+)
+def test_a_value_that_no_record_can_hold_is_refused(saved, content, why):
+    with pytest.raises(ra.InputError, match=why):
+        list(ra.read_records(saved(in_an_event(content))))

@@ -49,7 +49,7 @@ class OdmItem:
         study: The OID of the study or site.
         participant_id: OpenClinica's Participant ID.
         entries: The item's own audit entries and notes.
-        removed: Whether its row, or something that holds the row, is deleted.
+        removed: Whether its row, or something that holds the row, is deleted or archived.
         event_start_date: An import needs it for a visit that is not yet scheduled.
         form_status: An import takes "initial data entry" or "complete".
         form_layout: The form's version.

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from redcap_async.errors import InputError
 from redcap_async.formats.base import Row
 from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, SURVEY_ID
-from redcap_async.formats.odm.walker import check_root
+from redcap_async.formats.odm.walker import check_root, group_as_form, unplaced
 from redcap_async.formats.xml import Attributes, XmlParser, by_local_name, local
 
 # Pairs of event and form. The form is blank where the whole event repeats, and the event is
@@ -39,6 +39,7 @@ class OdmRowParser(XmlParser[Row]):
         self._row: Row = {}
         self._event = self._event_instance = self._typed_item = ""
         self._bare_item, self._item_depth = "", 0
+        self._form_depth = 0  # It is 0 outside a form.
         self._event_has_forms = self._has_subjects = self._has_loose_values = False
 
     def close(self) -> list[Row]:
@@ -73,6 +74,8 @@ class OdmRowParser(XmlParser[Row]):
             self._start_event(attributes)
         elif name == "FormData":
             self._start_form(attributes)
+        elif name == "ItemGroupData" and not self._form_depth:
+            self._start_form(group_as_form(attributes))
         elif name == "ItemData" and ("Value" in attributes or attributes.get("IsNull") == "Yes"):
             self._set(attributes.get("ItemOID", ""), attributes.get("Value", ""))
         elif name == "ItemData":
@@ -93,6 +96,8 @@ class OdmRowParser(XmlParser[Row]):
         elif self._bare_item:
             if self._depth == self._item_depth:
                 self._bare_item = ""
+        elif self._depth == self._form_depth:
+            self._form_depth = 0
         elif name.endswith("StudyEventData"):
             if not self._event_has_forms:
                 self._select("", self._event_instance)
@@ -124,7 +129,7 @@ class OdmRowParser(XmlParser[Row]):
         self._event_has_forms = False
 
     def _start_form(self, attributes: Attributes) -> None:
-        self._event_has_forms = True
+        self._event_has_forms, self._form_depth = True, self._depth
         form = attributes.get("FormOID", "").removeprefix("Form.")
         key = attributes.get("FormRepeatKey", "1")
         if self._event_instance:
@@ -143,6 +148,8 @@ class OdmRowParser(XmlParser[Row]):
         self._row = self._rows.setdefault((self._event, instrument, instance), {})
 
     def _set(self, item: str, value: str) -> None:
+        if not self._form_depth:
+            raise unplaced(f"the item on line {self._expat.CurrentLineNumber} is in no form")
         if item in self._datetimes and value[10:11] == "T" and value[:4].isdigit():
             value = value.replace("T", " ", 1)
         if self._row.setdefault(item, value) != value:

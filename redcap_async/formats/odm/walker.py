@@ -154,10 +154,9 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         self._place = None
 
     def _enter_groups(self) -> None:
-        """ODM 2.0 has no FormData: its groups nest, and the outermost is the form."""
         form, groups = self._form, self._groups
         if not form and len(groups) == 1 and self._latest is groups[0]:
-            self._group_as_form = {k.replace("ItemGroup", "Form"): v for k, v in groups[0].items()}
+            self._group_as_form = group_as_form(groups[0])
         if groups and not form and (len(groups) > 1 or self._parents[2]):
             outer, *groups = groups
             groups = groups or [{"ItemGroupOID": outer.get("ItemGroupOID", "")}]
@@ -246,6 +245,11 @@ def check_root(name: str) -> None:
         raise InputError(f"The root element is <{name}>, not <ODM>. Use a CDISC ODM file.")
 
 
+def group_as_form(attributes: Attributes) -> Attributes:
+    """ODM 2.0 has no FormData: its groups nest, and the outermost is the form."""
+    return {name.replace("ItemGroup", "Form"): value for name, value in attributes.items()}
+
+
 def _named(attributes: Attributes) -> Attributes:
     """By local name. OpenClinica's own meaning of a name comes before another vendor's."""
     if ":" not in "".join(attributes):
@@ -258,6 +262,7 @@ def is_removed(attributes: Mapping[str, str]) -> bool:
     """`attributes` are by local name."""
     return (
         attributes.get("Removed", "").lower() == "yes"
+        or attributes.get("Archived", "").lower() == "yes"
         or attributes.get("Status", "").lower() in ("removed", "auto-removed")
         or attributes.get("TransactionType") == "Remove"
     )
