@@ -12,7 +12,7 @@ import orjson
 from redcap_async.arguments import name_of
 from redcap_async.errors import AuthenticationError, BadReplyError, InputError
 from redcap_async.openclinica import failures
-from redcap_async.openclinica.tokens import Tokens
+from redcap_async.openclinica.tokens import Secret, Tokens
 from redcap_async.transport.body import Body
 from redcap_async.transport.channel import Channel, Read
 from redcap_async.transport.gate import Claim
@@ -82,7 +82,7 @@ class Api:
             label=call.label,
             method=call.method,
             url=base.copy_with(raw_path=(path + f"?{urlencode(flags)}" * bool(flags)).encode()),
-            headers={"Authorization": f"Bearer {token}", "Accept": call.accept},
+            headers={"Authorization": Secret(f"Bearer {token}"), "Accept": call.accept},
             body=call.body,
             idempotent=call.idempotent,
             writes=call.method != "GET",
@@ -95,7 +95,7 @@ class Endpoints:
 
 
 def place(study: str, site: str | None) -> list[str]:
-    return ["clinicaldata", "studies", study, *([] if site is None else ["sites", site])]
+    return ["studies", study, *([] if site is None else ["sites", site])]
 
 
 def json_body(values: Mapping[str, str]) -> Body:

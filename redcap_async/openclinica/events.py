@@ -137,7 +137,7 @@ class Events(Endpoints):
         """
         rows = Source(source, encoding=encoding, sheet=sheet)
         body = await bulk_body(rows, _HEADERS, event_problems)
-        path = [*place(study, site), "events", "bulk"]
+        path = ["clinicaldata", *place(study, site), "events", "bulk"]
         return await submit(
             self._api, Call("bulk events", "POST", path, idempotent=False, body=body)
         )
@@ -147,7 +147,7 @@ class Events(Endpoints):
     ) -> StudyEvent:
         values = checked(event_problems, **dict(zip(_KEYS, given, strict=True)))
         body = json_body({_KEYS[name]: value for name, value in values.items()})
-        path = [*place(study, site), "events"]
+        path = ["clinicaldata", *place(study, site), "events"]
         call = Call("event", method, path, idempotent=method == "PUT", body=body)
         event: StudyEvent = await self._api.object(call, "subjectKey")
         return event

@@ -9,7 +9,7 @@ from typing import Any
 import anyio
 
 from redcap_async.errors import BadReplyError, JobIncompleteError, OpenClinicaError
-from redcap_async.openclinica.api import Api, Call
+from redcap_async.openclinica.api import Api, Call, place
 from redcap_async.openclinica.failures import is_code
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.retry import backoff
@@ -95,14 +95,14 @@ async def submit(api: Api, call: Call) -> Job:
     return Job(api, await api.send(call, read))
 
 
-async def jobs_of(api: Api, study: str) -> list[dict[str, Any]]:
+async def jobs_of(api: Api, study: str, site: str | None) -> list[dict[str, Any]]:
     async def read(reply: Reply) -> list[dict[str, Any]]:
         jobs = await reply.json()
         if not isinstance(jobs, list) or not all(isinstance(job, dict) for job in jobs):
             raise BadReplyError("The server's reply is not a list of jobs.")
         return jobs
 
-    path = ["studies", study, "jobs"]
+    path = [*place(study, site), "jobs"]
     return await api.send(Call("jobs", "GET", path, True, accept="application/json"), read)
 
 

@@ -93,7 +93,7 @@ class Participants(Endpoints):
         call = Call(
             "participant",
             "POST",
-            [*place(study, site), "participants"],
+            ["clinicaldata", *place(study, site), "participants"],
             idempotent=True,
             query={"register": bool(register)},
             body=json_body({_KEYS[name]: value for name, value in values.items()}),
@@ -135,7 +135,7 @@ class Participants(Endpoints):
         call = Call(
             "bulk participants",
             "POST",
-            [*place(study, site), "participants", "bulk"],
+            ["clinicaldata", *place(study, site), "participants", "bulk"],
             idempotent=False,
             query={"register": bool(register)},
             body=await bulk_body(rows, _HEADERS, participant_problems),
@@ -155,7 +155,12 @@ class Participants(Endpoints):
         Raises:
             RedcapError: The server refused, or no usable reply came.
         """
-        call = Call("participants", "GET", [*place(study, site), "participants"], idempotent=True)
+        call = Call(
+            "participants",
+            "GET",
+            ["clinicaldata", *place(study, site), "participants"],
+            idempotent=True,
+        )
         return (await self._api.object(call, "studyParticipants"))["studyParticipants"] or []
 
     async def export_contacts(
@@ -183,7 +188,7 @@ class Participants(Endpoints):
             call = Call(
                 "contacts",
                 "POST",
-                [*place(study, site), "participants", "extractParticipantsInfo"],
+                ["clinicaldata", *place(study, site), "participants", "extractParticipantsInfo"],
                 idempotent=True,  # a second job would only read again
                 query={**flags, "page_number": page, "page_size": _PAGE_SIZE},
             )

@@ -14,8 +14,15 @@ from redcap_async.openclinica.events import Events
 from redcap_async.openclinica.importing import ClinicalImports
 from redcap_async.openclinica.jobs import Job, jobs_of
 from redcap_async.openclinica.study_tables import StudyTables
-from redcap_async.openclinica.tokens import LOGINS_PER_MINUTE, Login, Tokens, token_address
-from redcap_async.transport.address import checked_token, checked_url
+from redcap_async.openclinica.tokens import (
+    LOGINS_PER_MINUTE,
+    Login,
+    Tokens,
+    hidden,
+    token_address,
+    usable_token,
+)
+from redcap_async.transport.address import checked_url
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.pool import DEFAULT_TIMEOUT, Pool, Timeout, Verify
 from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
@@ -48,6 +55,8 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
         verify: A file of CA certificates, an SSL context, or False for no check.
         allow_http: Permit plain http to another machine.
         http_client: Your own client, for a proxy or a client certificate. It is left open.
+        rate_limit_store: A file's path or a redis:// URL, through which several processes share
+            `requests_per_minute`.
 
     Raises:
         InputError: A URL is malformed, or there is no way to log in.
@@ -68,7 +77,9 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
         verify: Verify = True,
         allow_http: bool = False,
         http_client: httpx.AsyncClient | None = None,
+        rate_limit_store: str | os.PathLike[str] | None = None,
     ) -> None:
+        password, token = hidden(password), hidden(token)
         if bool(username) != bool(password) or not (username or token):
             raise InputError("Give both a username and a password, or a token.")
         server = checked_url(url, allow_http=allow_http)
@@ -97,16 +108,17 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
             concurrency=concurrency,
             requests_per_minute=requests_per_minute,
             retry=retry,
+            rate_limit_store=rate_limit_store,
         )
-        self._api = Api(channel, Tokens(checked_token(token) if token else None, login))
+        self._api = Api(channel, Tokens(usable_token(token) if token else None, login))
         logging.getLogger("httpx").addFilter(hide_participants)
 
     @classmethod
     def from_env(cls, **options: Any) -> Self:
         """Make a session from environment variables.
 
-        It reads OPENCLINICA_URL, OPENCLINICA_USERNAME, OPENCLINICA_PASSWORD, OPENCLINICA_TOKEN and
-        OPENCLINICA_TOKEN_URL.
+        It reads OPENCLINICA_URL, OPENCLINICA_USERNAME, OPENCLINICA_PASSWORD, OPENCLINICA_TOKEN,
+        OPENCLINICA_TOKEN_URL and OPENCLINICA_RATE_LIMIT_STORE.
 
         Args:
             **options: Any argument of `AsyncOpenClinica`. It takes the place of its variable.
@@ -117,24 +129,25 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
         Raises:
             InputError: The URL is not set, or there is no way to log in.
         """
-        names = ("url", "username", "password", "token", "token_url")
-        given = {name: os.environ.get(f"OPENCLINICA_{name.upper()}") or None for name in names}
-        settings: dict[str, Any] = given | options
-        if not settings["url"]:
+        for name in ("url", "username", "password", "token", "token_url", "rate_limit_store"):
+            options.setdefault(name, os.environ.get(f"OPENCLINICA_{name.upper()}") or None)
+        options.update(password=hidden(options["password"]), token=hidden(options["token"]))
+        if not options["url"]:
             raise InputError("Set OPENCLINICA_URL to the address that ends in /OpenClinica.")
-        if not settings["token"] and not (settings["username"] and settings["password"]):
+        if not options["token"] and not (options["username"] and options["password"]):
             raise InputError(
                 "Set OPENCLINICA_USERNAME and OPENCLINICA_PASSWORD, or OPENCLINICA_TOKEN."
             )
-        return cls(**settings)
+        return cls(**options)
 
-    async def list_jobs(self, study: str) -> list[dict[str, object]]:
-        """List a study's jobs.
+    async def list_jobs(self, study: str, *, site: str | None = None) -> list[dict[str, object]]:
+        """List the jobs of a study or a site.
 
         After an `OutcomeUnknownError`, this shows whether the submission arrived.
 
         Args:
             study: The study's OID.
+            site: The site's OID. A user whose role is at a site must give it.
 
         Returns:
             Each job as the server describes it. Its "uuid" is for `job`.
@@ -142,7 +155,7 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
         Raises:
             RedcapError: The server refused, or no usable reply came.
         """
-        return await jobs_of(self._api, study)
+        return await jobs_of(self._api, study, site)
 
     def job(self, job_id: str) -> Job:
         """Pick up a job that this user submitted earlier, in any process.

@@ -5,6 +5,7 @@ import copy
 import re
 import time
 from collections.abc import Mapping
+from typing import SupportsIndex
 
 import anyio
 import httpx
@@ -12,6 +13,7 @@ import orjson
 
 from redcap_async.errors import AuthenticationError, BadReplyError, InputError, RedcapError
 from redcap_async.openclinica import failures
+from redcap_async.transport.address import checked_token
 from redcap_async.transport.body import Body
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.judging import without_secret
@@ -23,6 +25,28 @@ LOGINS_PER_MINUTE = 2
 _MARGIN = 300
 _USABLE_FOR = 4 * 3600 - _MARGIN
 _REFUSAL_MEMORY = 60.0
+
+
+class Secret(str):
+    """A password or a token. No repr shows it, so no traceback that lists locals does."""
+
+    def __repr__(self) -> str:
+        return "<secret>"
+
+    def __getitem__(self, key: SupportsIndex | slice) -> "Secret":
+        """Some tracebacks cut a long text short before they show it."""
+        return Secret(super().__getitem__(key))
+
+
+def hidden(text: str | None) -> str | None:
+    return Secret(text) if isinstance(text, str) else text
+
+
+def usable_token(token: str) -> Secret:
+    try:
+        return Secret(checked_token(token))
+    except InputError as error:
+        raise error.with_traceback(None) from None  # The check's own frame holds the token.
 
 
 def token_address(server: httpx.URL) -> httpx.URL:
@@ -39,14 +63,14 @@ class Login:
     def __init__(self, channel: Channel, username: str, password: str) -> None:
         self.channel = channel
         self._username = username
-        self._password = password
+        self._password = Secret(password)
 
-    async def fetch(self) -> str:
-        credentials = orjson.dumps({"username": self._username, "password": self._password})
+    async def fetch(self) -> Secret:
+        credentials = {"username": self._username, "password": self._password}
         request = Request(
             label="token",
             url=self.channel.url,
-            body=Body("application/json", [credentials]),
+            body=Body("application/json", [orjson.dumps(credentials)]),
             idempotent=True,
             judge=self._judge,
         )
@@ -67,12 +91,12 @@ class Login:
         return verdict and without_secret(verdict, self._password)
 
 
-async def _read_token(reply: Reply) -> str:
-    text = await reply.text()
+async def _read_token(reply: Reply) -> Secret:
+    text = Secret(await reply.text())
     match = re.fullmatch(r'"?([\w.+/=~-]+)"?', text) or re.search(r'token"\s*:\s*"([^"\s]+)"', text)
     if not match:
         raise BadReplyError("The token address did not answer with a token. Check token_url.")
-    return match[1]
+    return Secret(match[1])
 
 
 def _seconds_left(token: str) -> float:
@@ -85,7 +109,9 @@ def _seconds_left(token: str) -> float:
 
 
 class Tokens:
-    def __init__(self, token: str | None, login: Login | None) -> None:
+    """Owns the session's token. At most one login runs at a time, and all who wait share it."""
+
+    def __init__(self, token: Secret | None, login: Login | None) -> None:
         self.login = login
         self._token = token
         self._good_until = time.monotonic() + _seconds_left(token) - _MARGIN if token else 0.0
