@@ -7,11 +7,23 @@ from redcap_async.testing.openclinica.study import Study
 _YES = {True: "Yes", False: "No"}
 
 
-def design_of(study: Study) -> Element:
+def studies_of(study: Study, asked: str) -> list[Element]:
+    """The study with its definitions, and then each site that is asked about, with none."""
+    studies = [Element("Study", OID=study.oid)]
+    studies[0].append(_definitions(study))
+    for site in study.sites:
+        if asked in (study.oid, site):
+            studies.append(Element("Study", OID=site))
+            version = SubElement(studies[-1], "MetaDataVersion", OID=f"v1-{site}")
+            SubElement(version, "Include", StudyOID=study.oid, MetaDataVersionOID="v1")
+    return studies
+
+
+def _definitions(study: Study) -> Element:
     design = Element("MetaDataVersion", OID="v1")
     for oid, repeats in study.events.items():
         event = SubElement(design, "StudyEventDef", OID=oid, Name=oid, Repeating=_YES[repeats])
-        event.set("Type", "Scheduled")
+        event.set("Type", "Common" if oid in study.common_events else "Scheduled")
         event.extend([Element("FormRef", FormOID=form) for form in study.forms])
     groups: dict[str, list[str]] = {oid: [] for oid in study.repeating_groups or ()}
     for oid in study.forms:

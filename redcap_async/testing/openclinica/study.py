@@ -17,6 +17,8 @@ class CodeError(Exception):
 
 
 class Place(NamedTuple):
+    """Where a value is, within one visit."""
+
     form: str
     group: str
     repeat: int
@@ -25,6 +27,8 @@ class Place(NamedTuple):
 
 @dataclass(repr=False)
 class Visit:
+    """One repeat of one participant's event, with all that was entered for it."""
+
     start: str
     end: str = ""
     status: str = "scheduled"
@@ -38,6 +42,8 @@ class Visit:
 
 @dataclass(repr=False)
 class Person:
+    """A participant. Their `site` is the study's own OID if they were added at study level."""
+
     name: str
     oid: str
     site: str
@@ -51,6 +57,8 @@ class Person:
 
 @dataclass(repr=False)
 class Study:
+    """A study's design and all its data. Its sites share both."""
+
     oid: str
     sites: list[str]
     # Each event, to whether it repeats.
@@ -59,10 +67,10 @@ class Study:
     file_items: list[str]
     # None if every group repeats.
     repeating_groups: list[str] | None = None
+    common_events: list[str] = field(default_factory=list)
+    archived_forms: set[str] = field(default_factory=set)
     people: dict[str, Person] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
-    # Each job's id, to its type.
-    jobs: dict[str, str] = field(default_factory=dict)
 
     def at(self, oid: str) -> list[Person]:
         return [person for person in self.people.values() if oid in (self.oid, person.site)]
@@ -94,6 +102,8 @@ class Study:
             raise CodeError("participantNotFound")
         if event not in self.events:
             raise CodeError("invalidStudyEventOID")
+        if event in self.common_events and not update:
+            raise CodeError("commonEventsCannotBeScheduled")
         if update:
             key = str(given.get("studyEventRepeatKey", ""))
             repeat = int(key) if key.isdecimal() else 0
@@ -103,7 +113,7 @@ class Study:
             raise CodeError("eventAlreadyExists")
         visit = person.visits.get((event, repeat), Visit(""))
         start, end = given.get("startDate", visit.start), given.get("endDate", visit.end)
-        if not is_date(start):
+        if not is_date(start) and event not in self.common_events:
             raise CodeError("invalidStartDate" if start or update else "missingStartDate")
         if "endDate" in given and not is_date(end):
             raise CodeError("invalidEndDate")
