@@ -10,16 +10,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from redcap_async import AsyncOpenClinica, InputError
+from redcap_async import AsyncOpenClinica, InputError, RedcapError, read_records
 from redcap_async.cli import terminal
 from redcap_async.cli.options import EscapeFormulas, Json
 from redcap_async.cli.running import Code, run
-from redcap_async.errors import storage_errors
+from redcap_async.errors import some, storage_errors
 from redcap_async.files.writers.atomic import drafting
 from redcap_async.files.writers.row_files import write_rows
 from redcap_async.formats.odm.grids import Grid
 from redcap_async.formats.odm.metadata import OdmMetadata
-from redcap_async.openclinica.clinical import ReadOptions
+from redcap_async.openclinica import ReadOptions
 
 _SHOWN = 20
 _FAILURE_COLUMNS = ("ParticipantID", "StudyEventOID", "FormOID", "ItemOID", "Message")
@@ -28,6 +28,8 @@ AllowHttp = Annotated[bool, Option("--allow-http", help="Permit plain http.")]
 
 
 class Format(StrEnum):
+    """The kinds of file that a table is saved as."""
+
     csv = "csv"
     parquet = "parquet"
     xlsx = "xlsx"
@@ -39,10 +41,10 @@ def export(
     study: Annotated[str, Option(envvar="OPENCLINICA_STUDY", help="A study's or site's OID.")],
     kind: Annotated[Format, Option("--format", help="The files' format.")] = Format.csv,
     by_participant: Annotated[
-        bool, Option("--by-participant", help="A request for each, for a big study.")
+        bool, Option("--by-participant", help="A request for each, from the start.")
     ] = False,
     show_archived: Annotated[
-        bool, Option("--show-archived", help="Keep deleted rows, and mark them.")
+        bool, Option("--show-archived", help="Keep what is deleted or archived, marked.")
     ] = False,
     escape_formulas: EscapeFormulas = False,
     ca_file: CaFile = None,
@@ -54,16 +56,18 @@ def export(
     async def work() -> Code:
         options: ReadOptions = {"by_participant": by_participant, "show_archived": show_archived}
         async with AsyncOpenClinica.from_env(verify=ca_file or True, allow_http=allow_http) as oc:
-            design, grids = await oc._grids(study, options)
+            with terminal.Bars("Reading", "participants") as bars:
+                design, grids = await oc._grids(study, options, bars)
         if not grids:
             raise InputError("The server shows no form. Check --study, and this user's role in it.")
+        paths = {oid: directory / f"{_file_stem(oid)}.{kind}" for oid in grids}
+        _keep_full_tables([paths[oid] for oid, grid in grids.items() if not grid.rows])
         with storage_errors(directory):
             directory.mkdir(0o700, parents=True, exist_ok=True)
         saved = {}
         for oid, grid in grids.items():
-            path = directory / f"{_file_stem(oid)}.{kind}"
-            await _save(path, grid, design, escape=escape_formulas)
-            saved[str(path)] = len(grid.rows)
+            await _save(paths[oid], grid, design, escape=escape_formulas)
+            saved[str(paths[oid])] = len(grid.rows)
         if as_json:
             terminal.print_json({"rows": saved})
         else:
@@ -102,6 +106,20 @@ def import_data(
 
     advice = "A job that was submitted goes on. See the Bulk Actions Log before you import again."
     run(work, interrupted=lambda: advice, as_json=as_json)
+
+
+def _keep_full_tables(now_empty: list[Path]) -> None:
+    """A lost right looks like data that was deleted, and only a person can tell which it is."""
+    if full := [path.name for path in now_empty if path.exists() and _has_rows(path)]:
+        raise RedcapError(
+            f"Nothing was written: the server now gives no rows for {some(full)}, which had some. "
+            "Check --study, and this user's role in it. If the rows are truly gone, delete the "
+            "old file."
+        )
+
+
+def _has_rows(path: Path) -> bool:
+    return next(read_records(path), None) is not None
 
 
 async def _save(path: Path, grid: Grid, design: OdmMetadata, *, escape: bool) -> None:

@@ -2,8 +2,9 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 from urllib.parse import quote, urlencode
 
@@ -17,10 +18,11 @@ from redcap_async.transport.body import Body
 from redcap_async.transport.channel import Channel, Read
 from redcap_async.transport.gate import Claim
 from redcap_async.transport.judging import without_secret
-from redcap_async.transport.log_lines import logger
+from redcap_async.transport.log_lines import log_resend, logger
 from redcap_async.transport.reply import Reply
 from redcap_async.transport.request import Request, Urgency
-from redcap_async.transport.verdict import Verdict
+from redcap_async.transport.retry import Resend, resending
+from redcap_async.transport.verdict import NO_HISTORY, History, Verdict
 
 T = TypeVar("T")
 
@@ -31,6 +33,8 @@ _PARTICIPANT_IN_URL = re.compile(
 
 @dataclass(frozen=True, repr=False)
 class Call:
+    """One call of the API, before it has a token. `Request` explains the flags."""
+
     label: str
     method: str
     path: Sequence[object]
@@ -38,25 +42,60 @@ class Call:
     query: Mapping[str, object] = field(default_factory=dict)
     body: Body | None = None
     accept: str = "*/*"
-    bulk: bool = False
+
+
+@dataclass(frozen=True, repr=False)
+class Failure:
+    """How a call stood when its caller chose not to send it again."""
+
+    verdict: Verdict
+    history: History
 
 
 @dataclass(frozen=True, repr=False)
 class Api:
+    """One login on one channel. A bulk job works with a copy that has the last two set."""
+
     channel: Channel
     tokens: Tokens
+    bulk: bool = False
+    on_resend: Callable[[], None] | None = None
 
     async def send(self, call: Call, read: Read[T]) -> T:
-        token = await self.tokens.get()
-        claim = Claim(call.label, Urgency.BULK if call.bulk else Urgency.SMALL)
-        try:
-            return await self.channel.send(self._request(call, token), read, claim)
-        except AuthenticationError:
-            if not self.tokens.login:
-                raise
-        logger.warning("Retrying %s with a new token, with no wait, after HTTP 401", call.label)
-        token = await self.tokens.get(instead_of=token)
-        return await self.channel.send(self._request(call, token), read, claim)
+        """Send a call, again while that is safe and may help, and raise if it fails."""
+
+        async def sent(request: Request) -> T:
+            return await self.channel.send(request, read, self._claim(call), self.on_resend)
+
+        return await self._with_token(call, sent)
+
+    async def send_while(
+        self, call: Call, read: Read[T], resends: Callable[[History], bool]
+    ) -> T | Failure:
+        """Send a batch, again for as long as its recovery says. The caller has other cures."""
+
+        async def attempt(request: Request, history: History) -> T | Failure | Resend[History]:
+            async with self.channel.turn(self._claim(call)) as turn:
+                result = await turn.send(request, read, history)
+            if not isinstance(result, Verdict):
+                return result
+            if isinstance(result.error, AuthenticationError):
+                raise result.error
+            history = history.after(result)
+            if not resends(history):
+                return Failure(result, history)
+            self.note_resend(f"Retrying {call.label}", result, result.wait)
+            return Resend(history, result.wait)
+
+        async def sent(request: Request) -> T | Failure:
+            return await resending(partial(attempt, request), NO_HISTORY)
+
+        return await self._with_token(call, sent)
+
+    def note_resend(self, action: str, verdict: Verdict, wait: float) -> None:
+        log_resend(action, verdict, wait)
+        if self.on_resend:
+            self.on_resend()
 
     async def object(self, call: Call, key: str) -> Any:
         """A JSON object, which must have `key`."""
@@ -68,6 +107,19 @@ class Api:
             return content
 
         return await self.send(replace(call, accept="application/json"), read)
+
+    async def _with_token(self, call: Call, send: Callable[[Request], Awaitable[T]]) -> T:
+        token = await self.tokens.get()
+        try:
+            return await send(self._request(call, token))
+        except AuthenticationError:
+            if not self.tokens.login:
+                raise
+        logger.warning("Retrying %s with a new token, with no wait, after HTTP 401", call.label)
+        return await send(self._request(call, await self.tokens.get(instead_of=token)))
+
+    def _claim(self, call: Call) -> Claim:
+        return Claim(call.label, Urgency.BULK if self.bulk else Urgency.SMALL)
 
     def _request(self, call: Call, token: str) -> Request:
         def judge(status: int, headers: Mapping[str, str], body: bytes) -> Verdict | None:
@@ -91,6 +143,8 @@ class Api:
 
 
 class Endpoints:
+    """The base of each group of the session's methods."""
+
     _api: Api
 
 

@@ -60,7 +60,8 @@ class DocumentWriter:
             self._end()
             self.documents.append(last := Document(study, self._file.tell()))
             created = datetime.now().isoformat(timespec="seconds")
-            self._file.write(odm_subjects.document_start(study, subject.namespaces, created))
+            self._file.write(odm_subjects.document_start(subject.namespaces, created))
+            self._file.write(odm_subjects.clinical_data_start(study, {}))
         last.participants += 1
         self.losses |= make_importable(subject.element)
         self.repeats.look_at(study, subject.element)

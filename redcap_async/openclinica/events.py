@@ -29,6 +29,8 @@ _HEADERS = {
 
 
 class StudyEvent(TypedDict, total=False):
+    """One repeat of one participant's event. Here `subjectKey` is the Participant ID."""
+
     subjectKey: str
     studyEventOID: str
     studyEventRepeatKey: str
@@ -39,6 +41,8 @@ class StudyEvent(TypedDict, total=False):
 
 
 class Events(Endpoints):
+    """The methods that schedule and change visits."""
+
     async def create_event(
         self,
         study: str,

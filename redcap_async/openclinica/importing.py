@@ -25,10 +25,10 @@ from redcap_async.formats.odm.items import OdmItem
 from redcap_async.formats.odm.metadata import OdmMetadata
 from redcap_async.formats.odm.subjects import SubjectParser
 from redcap_async.openclinica.api import Call
-from redcap_async.openclinica.clinical import ClinicalReads
 from redcap_async.openclinica.documents import Document, DocumentWriter
 from redcap_async.openclinica.import_form import subject_of
 from redcap_async.openclinica.jobs import Job, submit
+from redcap_async.openclinica.reading.clinical import ClinicalReads
 from redcap_async.transport.body import Upload, encode_form
 from redcap_async.transport.spooling import spool
 from redcap_async.transport.tasks import in_thread

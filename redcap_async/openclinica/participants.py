@@ -5,7 +5,7 @@ from typing import TypedDict
 
 from redcap_async.errors import warn
 from redcap_async.files.readers.source import RecordSource, Source
-from redcap_async.openclinica.api import Call, Endpoints, json_body, place
+from redcap_async.openclinica.api import Api, Call, Endpoints, json_body, place
 from redcap_async.openclinica.bulk_csv import bulk_body
 from redcap_async.openclinica.checks import checked, participant_problems
 from redcap_async.openclinica.jobs import UNPARSED, Job, submit
@@ -43,6 +43,8 @@ class Participant(TypedDict, total=False):
 
 
 class Participants(Endpoints):
+    """The methods that add and list participants."""
+
     async def add_participant(
         self,
         study: str,
@@ -155,13 +157,7 @@ class Participants(Endpoints):
         Raises:
             RedcapError: The server refused, or no usable reply came.
         """
-        call = Call(
-            "participants",
-            "GET",
-            ["clinicaldata", *place(study, site), "participants"],
-            idempotent=True,
-        )
-        return (await self._api.object(call, "studyParticipants"))["studyParticipants"] or []
+        return await participants_of(self._api, study, site)
 
     async def export_contacts(
         self, study: str, site: str, *, access_codes: bool = False, timeout: float | None = 3600.0
@@ -203,3 +199,9 @@ class Participants(Endpoints):
                 f"Some contacts hold a comma, so their cells are left together under {UNPARSED!r}."
             )
         return list(contacts.values())
+
+
+async def participants_of(api: Api, study: str, site: str | None) -> list[Participant]:
+    path = ["clinicaldata", *place(study, site), "participants"]
+    reply = await api.object(Call("participants", "GET", path, True), "studyParticipants")
+    return reply["studyParticipants"] or []

@@ -13,7 +13,8 @@ from redcap_async.openclinica.api import Api, hide_participants
 from redcap_async.openclinica.events import Events
 from redcap_async.openclinica.importing import ClinicalImports
 from redcap_async.openclinica.jobs import Job, jobs_of
-from redcap_async.openclinica.study_tables import StudyTables
+from redcap_async.openclinica.participants import Participants
+from redcap_async.openclinica.reading.tables import StudyTables
 from redcap_async.openclinica.tokens import (
     LOGINS_PER_MINUTE,
     Login,
@@ -30,7 +31,7 @@ from redcap_async.transport.tasks import AsyncOnly
 
 
 @traced
-class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
+class AsyncOpenClinica(ClinicalImports, StudyTables, Participants, Events, AsyncOnly):
     """A session with an OpenClinica 4 server.
 
     Open it with `async with`, or call `aclose` at the end. Give a username and a password, or a
@@ -111,6 +112,7 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Events, AsyncOnly):
             rate_limit_store=rate_limit_store,
         )
         self._api = Api(channel, Tokens(usable_token(token) if token else None, login))
+        self._site_hints = {}
         logging.getLogger("httpx").addFilter(hide_participants)
 
     @classmethod

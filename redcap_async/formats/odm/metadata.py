@@ -69,6 +69,8 @@ class OdmMetadata:
     groups: dict[str, GroupDef] = field(default_factory=dict)
     items: dict[str, ItemDef] = field(default_factory=dict)
     code_lists: dict[str, dict[str, str]] = field(default_factory=dict)
+    # The OID of each Study element. In OpenClinica, those after the first are its sites.
+    _studies: dict[str, None] = field(default_factory=dict, compare=False)
 
     def __repr__(self) -> str:
         return f"<OdmMetadata forms={len(self.forms)} items={len(self.items)}>"
@@ -93,6 +95,8 @@ class MetadataParser(XmlParser[OdmMetadata]):
         elif self._open:
             self._open.append(SubElement(self._open[-1], name, by_local_name(attributes)))
             self._collect_text()
+        elif name == "Study" and attributes.get("OID"):
+            self._found._studies[attributes["OID"]] = None
         elif name == "MetaDataVersion":
             self._open.append(Element(name))
 

@@ -58,19 +58,19 @@ class SubjectParser(XmlParser[Subject]):
                 self._out.append(Subject(self._study, element, self._namespaces))
 
 
-def document_start(study: str, namespaces: Mapping[str, str], created: str) -> bytes:
+def document_start(namespaces: Mapping[str, str], created: str) -> bytes:
     root = {"xmlns": ODM_NAMESPACE, "xmlns:OpenClinica": _OPENCLINICA, **namespaces}
     root |= {"ODMVersion": "1.3", "FileOID": created, "FileType": "Snapshot"}
     lines = (
         '<?xml version="1.0" encoding="UTF-8"?>',
         tag("ODM", root | {"CreationDateTime": created}),
-        clinical_data_tag(study),
     )
     return as_ascii("".join(line + "\n" for line in lines))
 
 
-def clinical_data_tag(study: str) -> str:
-    return tag("ClinicalData", {"StudyOID": study, "MetaDataVersionOID": "null"})
+def clinical_data_start(study: str, namespaces: Mapping[str, str]) -> bytes:
+    attributes = {"StudyOID": study, "MetaDataVersionOID": "null", **namespaces}
+    return as_ascii(tag("ClinicalData", attributes) + "\n")
 
 
 def subject_bytes(element: Element) -> bytes:

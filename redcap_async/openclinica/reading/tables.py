@@ -1,13 +1,17 @@
 """A study's clinical data as tables."""
 
+from contextlib import aclosing, closing
 from functools import partial
 from typing import TYPE_CHECKING
 
 from redcap_async.arguments import keywords_among, one_of
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.formats.odm.grids import Grid, grids_of
+from redcap_async.formats.odm.items import OdmItem
 from redcap_async.formats.odm.metadata import OdmMetadata
-from redcap_async.openclinica.clinical import ClinicalReads, ReadOptions
+from redcap_async.openclinica.reading.clinical import ClinicalReads, parsed
+from redcap_async.openclinica.reading.study_read import ReadOptions, StudyRead
+from redcap_async.reports import ProgressCallback
 from redcap_async.transport.tasks import in_thread
 
 if TYPE_CHECKING:
@@ -15,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class StudyTables(ClinicalReads):
+    """The method that lays a study out as tables."""
+
     async def export_tables(
         self,
         study: str,
@@ -29,6 +35,7 @@ class StudyTables(ClinicalReads):
         include_notes: bool = False,
         show_archived: bool = False,
         by_participant: bool = False,
+        progress: ProgressCallback | None = None,
     ) -> "dict[str, pyarrow.Table]":
         """Export a study as typed Arrow tables. Needs the `tables` extra.
 
@@ -55,14 +62,21 @@ class StudyTables(ClinicalReads):
         from redcap_async.files.writers.odm_tables import table_of
 
         one_of(on_misfit, "on_misfit", "text", "null")
-        design, grids = await self._grids(study, keywords_among(locals(), ReadOptions))
+        design, grids = await self._grids(study, keywords_among(locals(), ReadOptions), progress)
         return {
             name: await in_thread(table_of, grid, design, on_misfit) for name, grid in grids.items()
         }
 
-    async def _grids(self, study: str, options: ReadOptions) -> tuple[OdmMetadata, dict[str, Grid]]:
-        items = await self.export_clinical_data(study, **options)
-        design = await self.export_metadata(options.get("site") or study)
+    async def _grids(
+        self, study: str, options: ReadOptions, progress: ProgressCallback | None
+    ) -> tuple[OdmMetadata, dict[str, Grid]]:
+        with closing(StudyRead(self._api, self._site_hints, study, options, progress)) as read:
+            known, _ = await read.design()
+            if known.refusal:
+                raise known.refusal
+            async with aclosing(parsed(read, OdmItem)) as lists:
+                items = [item async for found in lists for item in found]
+        design = known.metadata
         lay_out = partial(grids_of, items, design, removed=bool(options.get("show_archived")))
         grids = await in_thread(lay_out)
         if (form := options.get("form", "*")) != "*":

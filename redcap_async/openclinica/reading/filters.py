@@ -8,6 +8,8 @@ from redcap_async.formats.xml import local
 
 
 class Filter(NamedTuple):
+    """The OIDs that a read is narrowed to. A star stands for all."""
+
     participant: str = "*"
     event: str = "*"
     form: str = "*"
@@ -33,3 +35,6 @@ class Filter(NamedTuple):
             elif local(visit.tag) == "StudyEventData":
                 visit[:] = [f for f in visit if self.form in ("*", f.get("FormOID", self.form))]
         return True
+
+
+EVERYTHING = Filter()
