@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
@@ -10,8 +10,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from redcap_async import AsyncOpenClinica, InputError, RedcapError, read_records
+from redcap_async import (
+    AsyncOpenClinica,
+    InputError,
+    JobIncompleteError,
+    OdmItem,
+    RedcapError,
+    read_records,
+)
 from redcap_async.cli import terminal
+from redcap_async.cli.flag_names import in_flags
 from redcap_async.cli.options import EscapeFormulas, Json
 from redcap_async.cli.running import Code, run
 from redcap_async.errors import some, storage_errors
@@ -19,7 +27,7 @@ from redcap_async.files.writers.atomic import drafting
 from redcap_async.files.writers.row_files import write_rows
 from redcap_async.formats.odm.grids import Grid
 from redcap_async.formats.odm.metadata import OdmMetadata
-from redcap_async.openclinica import ReadOptions
+from redcap_async.openclinica import Job, JobLog, ReadOptions
 
 _SHOWN = 20
 _FAILURE_COLUMNS = ("ParticipantID", "StudyEventOID", "FormOID", "ItemOID", "Message")
@@ -86,26 +94,74 @@ def import_data(
     allow_http: AllowHttp = False,
     as_json: Json = False,
 ) -> None:
-    """Import clinical data, wait for the job, and show the rows that failed."""
+    """Import clinical data, wait for the job, and show what became of it."""
 
     async def work() -> Code:
         async with AsyncOpenClinica.from_env(verify=ca_file or True, allow_http=allow_http) as oc:
-            job = await oc.import_clinical_data(file, study=study, attachments=attachments)
+            with terminal.Bars("Submitting", "participants") as bars:
+                submission = oc.import_clinical_data(
+                    file, study=study, attachments=attachments, progress=bars
+                )
+                job, error = await _submitted(oc, submission)
             terminal.tell(f"Submitted job {job.id}.")
-            log = await job.wait(timeout=None)
-        failed, saved = log.failed, len(log.rows) - len(log.failed)
-        if as_json:
-            terminal.print_json({"job": job.id, "saved": saved, "failed": failed})
-        else:
-            if failed:
-                rows = [[row.get(name, "") for name in _FAILURE_COLUMNS] for row in failed]
-                terminal.print_table(_FAILURE_COLUMNS, rows[:_SHOWN])
-            more = " (--json lists all)" * (len(failed) > _SHOWN)
-            terminal.say(f"{terminal.count(saved, 'row')} saved, {len(failed):,} failed{more}.")
-        return Code.REJECTED if failed else Code.SUCCESS
+            try:
+                log = await job.wait(timeout=None)
+            except RedcapError as stopped:
+                log, error = vars(stopped)["log"], f"{error} {stopped}".strip()
+        _show(job, log, in_flags(error), as_json=as_json)
+        if error:
+            return Code.FAILURE
+        return Code.REJECTED if log.failed or log.missing else Code.SUCCESS
 
     advice = "A job that was submitted goes on. See the Bulk Actions Log before you import again."
     run(work, interrupted=lambda: advice, as_json=as_json)
+
+
+async def _submitted(oc: AsyncOpenClinica, submission: Awaitable[Job]) -> tuple[Job, str]:
+    """Return what was submitted, and why the rest was not."""
+    try:
+        return await submission, ""
+    except JobIncompleteError as error:
+        return oc.job(error.job_id), str(error)
+
+
+def _show(job: Job, log: JobLog, error: str, *, as_json: bool) -> None:
+    counts = dict.fromkeys(("saved", "unchanged", "skipped"), 0) | log._tally.outcomes
+    counts.pop("failed", None)
+    missing = [_as_row(item) for item in log.missing]
+    if error:
+        terminal.tell(f"Error: {error}")
+    if as_json:
+        result = {**counts, "job": job.id, "failed": log.failed, "missing": missing}
+        terminal.print_json(result | {"error": error} if error else result)
+        return
+    if problems := log.failed + missing:
+        rows = [[row.get(name, "") for name in _FAILURE_COLUMNS] for row in problems[:_SHOWN]]
+        terminal.print_table(_FAILURE_COLUMNS, rows)
+    saved = f"{terminal.count(counts.pop('saved'), 'row')} saved"
+    others = [
+        f"{count:,} {outcome or 'with no status'}" for outcome, count in counts.items() if count
+    ]
+    others.append(f"{len(log.failed):,} failed")
+    if missing:
+        others.append(f"{len(missing):,} missing from the log")
+    more = " (--json lists all)" if len(problems) > _SHOWN else ""
+    terminal.say(f"{', '.join([saved, *others])}{more}.")
+
+
+def _as_row(item: OdmItem) -> dict[str, str]:
+    """Describe a missing item as the log would have."""
+    return {
+        "SubjectKey": item.subject,
+        "ParticipantID": item.participant_id or item.subject,
+        "StudyEventOID": item.event,
+        "StudyEventRepeatKey": item.event_repeat or "",
+        "FormOID": item.form,
+        "ItemGroupOID": item.group,
+        "ItemGroupRepeatKey": item.group_repeat or "",
+        "ItemOID": item.item,
+        "Message": "Not in the log",
+    }
 
 
 def _keep_full_tables(now_empty: list[Path]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 
 from redcap_async.errors import InputError
-from redcap_async.values.spelling import to_text
+from redcap_async.openclinica.cells import text_of
 
 Values = dict[str, str]
 Check = Callable[[Values], Iterator[str]]
@@ -15,10 +15,7 @@ _LONGEST = {"participant_id": 30, "first_name": 35, "last_name": 35, "identifier
 
 
 def as_text(given: Mapping[str, object]) -> Values:
-    try:
-        return {name: to_text(value).strip() for name, value in given.items()}
-    except TypeError as error:
-        raise InputError(str(error)) from None
+    return {name: text_of(value, name).strip() for name, value in given.items()}
 
 
 def checked(check: Check, **given: object) -> Values:

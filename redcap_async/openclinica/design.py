@@ -57,7 +57,8 @@ async def read_design(api: Api, oid: str, file: IO[bytes], *, archived: bool = F
     try:
         await api.send(odm_call(oid, ("*", "*", "*"), flags), saving(file))
     except OpenClinicaError as error:
-        if is_code(error, "studyNotExist"):
+        # The server refuses some users with a bare 500. Higher statuses are a gateway's.
+        if is_code(error, "studyNotExist") or error.status > 500:
             raise
         return Design(oid, refusal=error)
     (metadata,) = [one async for found in parse_spool(MetadataParser(), file) for one in found]

@@ -24,7 +24,7 @@ _EXPLANATIONS = {
     "invalidXMLFile": "The file is not valid ODM. Check its structure.",
     "missingItemFile": "An item names a file that the ZIP lacks. Add it.",
     "invalidUuid": "No such job is in this user's active study. Check the id and the study.",
-    "noLogFileFound": "The job has no readable log. Look in the Bulk Actions Log.",
+    "noLogFileFound": "It has no log, as after a crash, which saves nothing. See list_jobs.",
     "participateNotEnabled participateInActive": "Participate is off, so leave out register.",
     "participantsEnrollmentCapReached": "The study is full. Have its enrolment cap raised.",
     "participantNotFound": "That site has no such participant. Add them first.",

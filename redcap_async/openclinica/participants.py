@@ -8,7 +8,8 @@ from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.openclinica.api import Api, Call, Endpoints, json_body, place
 from redcap_async.openclinica.bulk_csv import bulk_body
 from redcap_async.openclinica.checks import checked, participant_problems
-from redcap_async.openclinica.jobs import UNPARSED, Job, submit
+from redcap_async.openclinica.job_logs import UNPARSED
+from redcap_async.openclinica.jobs import Job, submit
 
 _KEYS = {
     "participant_id": "subjectKey",

@@ -11,7 +11,7 @@ from redcap_async.bulk.tracing import traced
 from redcap_async.errors import InputError
 from redcap_async.openclinica.api import Api, hide_participants
 from redcap_async.openclinica.events import Events
-from redcap_async.openclinica.importing import ClinicalImports
+from redcap_async.openclinica.imports.clinical import ClinicalImports
 from redcap_async.openclinica.jobs import Job, jobs_of
 from redcap_async.openclinica.participants import Participants
 from redcap_async.openclinica.reading.tables import StudyTables
@@ -113,6 +113,7 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Participants, Events, Async
         )
         self._api = Api(channel, Tokens(usable_token(token) if token else None, login))
         self._site_hints = {}
+        self._half_sent = {}
         logging.getLogger("httpx").addFilter(hide_participants)
 
     @classmethod
@@ -171,7 +172,7 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Participants, Events, Async
         Raises:
             InputError: The id is blank.
         """
-        return Job(self._api, name_of(job_id, "job_id"))
+        return Job(self._api, name_of(job_id, "job_id"), self._half_sent)
 
     async def aclose(self) -> None:
         """Close the connections."""

@@ -2,6 +2,7 @@
 
 import re
 
+import anyio
 import httpx
 import pytest
 
@@ -31,6 +32,16 @@ async def test_a_read_falls_back_no_further_than_it_must(server, clinic, tmp_pat
     assert list(ra.read_odm(path)) == whole
     assert path.read_text().count("<FormDef") == 3
     assert sum(path.endswith("design") for path in paths) <= 1
+
+
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_a_split_stream_can_be_left_at_any_item(server, backend):
+    async def first():
+        async with tapped(server)[0] as oc, oc.stream_clinical_data("S") as items:
+            return await anext(items)
+
+    server.faults = Faults(max_cells=2)
+    assert anyio.run(first, backend=backend).value == "71"
 
 
 async def test_a_participant_who_is_too_big_is_an_error(server, clinic):

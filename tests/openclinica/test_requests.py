@@ -20,6 +20,7 @@ AT_SITE = f"{AT_STUDY}/sites/S_OHIO%28TEST%29"
 PASSWORD = 'pass"word'
 JOB = "job uuid: 6c325687-c3c3-41f6-hj98-154ef3352cb1"
 NOBODY = httpx.Response(200, json={"studyParticipants": []})
+DESIGN = '<ODM><Study><MetaDataVersion><FormDef OID="F"/></MetaDataVersion></Study></ODM>'
 ODM = (
     '<ODM><ClinicalData StudyOID="S"><SubjectData SubjectKey="SS_1">'
     '<StudyEventData StudyEventOID="E">'
@@ -37,6 +38,7 @@ def login(respx_mock):
 
 @pytest.fixture
 def server(respx_mock):
+    respx_mock.get(url__startswith=API, params={"clinicaldata": "n"}).respond(text=DESIGN)
     return respx_mock.route(url__startswith=API)
 
 

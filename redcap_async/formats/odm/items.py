@@ -4,6 +4,10 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields, make_dataclass
 from typing import Any, Literal
 
+# Among the attributes of an event or a group that was read with no repeat key, this one tells it
+# from all others. No attribute in a document can have such a name.
+SERIAL = "#"
+
 
 @dataclass(frozen=True, kw_only=True, slots=True, repr=False)
 class OdmEntry:

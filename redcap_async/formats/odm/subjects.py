@@ -1,6 +1,7 @@
 """ODM one subject at a time, for documents that are written out again."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Mapping
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
@@ -10,6 +11,7 @@ from redcap_async.formats.xml import Attributes, XmlParser, local
 from redcap_async.formats.xml_writing import escape, tag
 
 _OPENCLINICA = "http://www.openclinica.org/ns/odm_ext_v130/v3.1"
+_IS_PLAIN = re.compile(r"[A-Za-z0-9_ .,:/()+-]*").fullmatch
 DOCUMENT_END = b"</ClinicalData>\n</ODM>\n"
 
 
@@ -74,7 +76,7 @@ def clinical_data_start(study: str, namespaces: Mapping[str, str]) -> bytes:
 
 
 def subject_bytes(element: Element) -> bytes:
-    return as_ascii("".join(_pieces(element)) + "\n")
+    return as_ascii(_text_of(element) + "\n")
 
 
 def as_ascii(text: str) -> bytes:
@@ -82,11 +84,13 @@ def as_ascii(text: str) -> bytes:
     return text.encode("ascii", "xmlcharrefreplace")
 
 
-def _pieces(element: Element) -> Iterator[str]:
+def _text_of(element: Element) -> str:
     empty = not len(element) and not element.text
-    yield tag(element.tag, element.attrib, empty=empty)
-    if not empty:
-        yield escape(element.text or "")
-        for child in element:
-            yield from _pieces(child)
-        yield f"</{element.tag}>"
+    if _IS_PLAIN("".join(element.attrib.values())):  # Most are, and escaping is most of the cost.
+        pairs = "".join([f' {name}="{text}"' for name, text in element.items()])
+        start = f"<{element.tag}{pairs}{'/' if empty else ''}>"
+    else:
+        start = tag(element.tag, element.attrib, empty=empty)
+    if empty:
+        return start
+    return f"{start}{escape(element.text or '')}{''.join(map(_text_of, element))}</{element.tag}>"

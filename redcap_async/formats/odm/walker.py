@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import count
 from typing import Literal
 
 from redcap_async.errors import InputError, warn
-from redcap_async.formats.odm.items import OdmEntry, OdmItem, item_of
+from redcap_async.formats.odm.items import SERIAL, OdmEntry, OdmItem, item_of
 from redcap_async.formats.xml import Attributes, XmlParser, by_local_name, local
 
 LEVELS = ("ClinicalData", "SubjectData", "StudyEventData", "FormData", "ItemGroupData")
@@ -18,6 +19,7 @@ _ENTRY_KINDS: dict[str, Literal["audit", "note"]] = {
     "ChildNote": "note",
     "Annotation": "note",
 }
+_serials = count()
 
 
 @dataclass(slots=True, repr=False)
@@ -92,9 +94,13 @@ class OdmWalker(XmlParser[OdmItem | OdmEntry]):
         elif not self._section:
             return
         elif name == "ItemGroupData":
+            if not attributes.get("ItemGroupRepeatKey"):
+                attributes[SERIAL] = str(next(_serials))
             self._groups.append(attributes)
             self._enter_groups()
         elif (level := _LEVEL_OF.get(name)) is not None:
+            if name == "StudyEventData" and not attributes.get("StudyEventRepeatKey"):
+                attributes[SERIAL] = str(next(_serials))
             self._form = attributes if name == "FormData" else {}
             self._enter(level, attributes)
         elif kind := _ENTRY_KINDS.get(name):
