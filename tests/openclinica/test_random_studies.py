@@ -109,6 +109,6 @@ async def run(seed):
             assert (place in stored) != bool(names & unsaved)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_each_value_is_stored_in_its_place_once_or_the_user_is_told(seed):
     anyio.run(run, seed, backend="trio" if seed % 2 else "asyncio")

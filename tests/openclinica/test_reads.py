@@ -1,5 +1,6 @@
 """A read falls back until it fits, is labelled truly, and says why it brings nothing."""
 
+import io
 import re
 
 import anyio
@@ -7,6 +8,8 @@ import httpx
 import pytest
 
 import redcap_async as ra
+from redcap_async.openclinica.reading import fetcher
+from redcap_async.openclinica.reading.filters import EVERYTHING
 from redcap_async.testing import Faults
 from tests.openclinica.support import adverse, imported, pulse, refuse_the_design, tapped
 
@@ -76,6 +79,13 @@ async def test_a_split_read_is_checked_against_the_list(server):
     assert raised.value.report.missing == ["SS_3_3"]
 
 
+async def test_a_key_that_a_block_cuts_short_is_nobodys(monkeypatch):
+    monkeypatch.setattr(fetcher, "_BLOCK", 30)
+    for indent in range(30):
+        file = io.BytesIO(b" " * indent + b'<SubjectData SubjectKey="SS_12"/>')
+        assert await fetcher.Piece(file, EVERYTHING, True).subjects() == {"SS_12"}
+
+
 async def test_someone_who_changes_site_during_a_read_comes_once(server):
     def move(request, reply):
         if request.url.path.endswith("NORTH/*/*/*"):
@@ -142,6 +152,7 @@ async def test_without_the_design_a_doubt_is_a_warning(server):
         ({"event": "Base"}, "SE_BASE"),
         ({"form": "F_VITALS_1"}, "F_VITALS"),
         (ONE | {"form": "F_VITAL"}, "F_VITALS"),
+        (ONE | {"form": "VITALS"}, "F_VITALS"),
     ],
 )
 async def test_a_mistyped_name_gets_a_suggestion(clinic, tmp_path, options, meant):

@@ -14,7 +14,9 @@ from redcap_async.transport.spooling import spool
 from redcap_async.transport.tasks import in_thread
 from redcap_async.transport.verdict import History
 
-_SUBJECT_KEY = re.compile(rb"""<(?:\w+:)?SubjectData(?=\s)[^<]*?\sSubjectKey\s*=\s*["']([^"']*)""")
+_SUBJECT_KEY = re.compile(
+    rb"""<(?:\w+:)?SubjectData(?=\s)[^<]*?\sSubjectKey\s*=\s*["']([^"']*)["']"""
+)
 _BLOCK = 2**16
 
 
@@ -31,8 +33,9 @@ class Piece:
         """Whether there is such an element or, in JSON, such a key."""
         return await in_thread(self._matches, rf'{element}(?<=[<:"]{element})\b')
 
-    async def names(self, oid: str) -> bool:
-        return await in_thread(self._matches, rf"""{re.escape(oid)}["']""")
+    async def names(self, attribute: str, oid: str) -> bool:
+        pattern = rf"""{attribute}"?\s*[=:]\s*["']{re.escape(oid)}["']"""
+        return await in_thread(self._matches, pattern)
 
     async def subjects(self) -> set[str]:
         """The participants' OIDs."""

@@ -7,6 +7,8 @@ from redcap_async.openclinica.design import Design
 from redcap_async.openclinica.reading.fetcher import Piece
 from redcap_async.openclinica.reading.filters import Filter
 
+_ATTRIBUTES = {"event": "StudyEventOID", "form": "FormOID"}
+
 
 class Names:
     """Owns the names that the design has not vouched for, until some reply shows them."""
@@ -35,7 +37,7 @@ class Names:
     async def look_at(self, piece: Piece) -> None:
         for kind, oid in list(self._doubted.items()):
             is_served = getattr(piece.asked, kind) == oid and await piece.has("FormData")
-            if is_served or await piece.names(oid):
+            if is_served or await piece.names(_ATTRIBUTES[kind], oid):
                 del self._doubted[kind]
 
     def settle(self) -> None:
