@@ -1,5 +1,6 @@
 """What OpenClinica would lose or misstate in silence, and its tables."""
 
+import asyncio
 import base64
 import csv
 import json
@@ -13,8 +14,10 @@ from pathlib import Path
 import httpx
 import pyarrow.parquet as pq
 import pytest
+from typer.testing import CliRunner
 
 import redcap_async as ra
+from redcap_async.cli.app import app
 from redcap_async.testing import Faults, OpenClinicaSandbox
 from tests.openclinica.test_study import PATIENT, persist
 
@@ -171,24 +174,22 @@ async def test_the_commands(oc, site, tmp_path):
     token = await oc._api.tokens.get()
     items = '<ItemData ItemOID="I_PULSE" Value="64"/><ItemData ItemOID="I_ODD" Value="1"/>'
     with site.serve() as (url, _):
-
-        def command(*arguments):
-            return subprocess.run(
-                [
-                    Path(sys.executable).with_name("redcap-async"),
-                    "openclinica",
-                    *map(str, arguments),
-                ],
-                env=os.environ | {"OPENCLINICA_URL": url, "OPENCLINICA_TOKEN": token},
-                capture_output=True,
-                text=True,
-            )
-
-        done = command("import", odm_file(tmp_path, [items]))
+        env = {"OPENCLINICA_URL": url, "OPENCLINICA_TOKEN": token}
+        command = [Path(sys.executable).with_name("redcap-async"), "openclinica", "import"]
+        done = subprocess.run(
+            [*command, odm_file(tmp_path, [items])],
+            env=os.environ | env,
+            capture_output=True,
+            text=True,
+        )
         assert (done.returncode, "itemNotFound" in done.stdout) == (3, True), done.stderr
+        assert "1 row saved, 1 failed." in done.stdout
         for kind in ("csv", "parquet", "xlsx"):
-            done = command("export", tmp_path / "out", "--study", STUDY, "--format", kind)
-            assert done.returncode == 0, done.stderr
+            export = ["openclinica", "export", str(tmp_path / "out"), "--study", STUDY]
+            done = await asyncio.to_thread(
+                CliRunner(env=env).invoke, app, [*export, "--format", kind]
+            )
+            assert done.exit_code == 0, done.output
     lines = (tmp_path / "out" / "F_V.csv").read_text("utf-8-sig").splitlines()
     assert [row["I_PULSE"] for row in csv.DictReader(lines)] == ["64"]
     assert pq.read_table(tmp_path / "out" / "F_V.parquet")["I_PULSE"].to_pylist() == ["64"]
