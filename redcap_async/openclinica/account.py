@@ -21,13 +21,8 @@ def missing_from(rows: Iterable[LogRow], sent: Sent) -> list[OdmItem]:
     """Return the values that were sent, and of which the log says nothing."""
     items = [one for one in parse(OdmWalker(), [sent()]) if isinstance(one, OdmItem)]
     log = _Mentions(rows, items)
-    missing = {id(item) for item in sorted(items, key=_turn) if not log.accounts_for(item)}
-    return [item for item in items if id(item) in missing and item.value is not None]
-
-
-def _turn(item: OdmItem) -> int:
-    """An item with no key can answer to any row, so those with keys are matched first."""
-    return (not item.event_repeat) + (not item.group_repeat)
+    # An item with no key can answer to any row. It takes no other's, since it was sent last.
+    return [item for item in items if not log.accounts_for(item) and item.value is not None]
 
 
 class _Mentions:
