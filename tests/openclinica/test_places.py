@@ -153,3 +153,11 @@ async def test_a_design_that_fails_to_arrive_is_not_done_without(server, clinic)
     with pytest.raises(ra.OpenClinicaError, match="502"):
         await oc.import_clinical_data([pulse()])
     assert await clinic.list_jobs("S") == []
+
+
+async def test_only_a_cell_that_means_yes_deletes_a_row(clinic):
+    cells = ["0", "False", "no", numpy.False_, 0.0, "1", "True", numpy.True_]
+    await imported(clinic, [pressure(n, n, removed=cell) for n, cell in enumerate(cells, 1)])
+    assert await stored(clinic) == [(value,) for value in "12345"]
+    with pytest.raises(ra.InputError, match="removed must be"):
+        await clinic.import_clinical_data([pulse(removed="perhaps")])

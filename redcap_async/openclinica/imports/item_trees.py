@@ -32,6 +32,10 @@ class Statement(NamedTuple):
     """The texts of `_EVENT_DETAILS`, and then of `_FORM_DETAILS`."""
 
 
+_FLAGS = {
+    **dict.fromkeys(("1", "true", "yes"), True),
+    **dict.fromkeys(("", "0", "false", "no"), False),
+}
 _EVENT_DETAILS = ("OpenClinica:StartDate", "OpenClinica:EndDate")
 _FORM_DETAILS = (
     "OpenClinica:Status",
@@ -83,8 +87,11 @@ def _end_date(event: Mapping[str, str]) -> str:
 
 
 def _is_true(cell: object) -> bool:
-    """To Python, a frame's NaN is true, which here would delete a row."""
-    return bool(text_of(cell, "removed") and cell)
+    """To Python, NaN and the "0" of an exported table are true, which here would delete a row."""
+    text = text_of(cell, "removed").strip().lower()
+    if text not in _FLAGS:
+        raise InputError("Nothing was sent: removed must be True or False. Correct it.")
+    return _FLAGS[text]
 
 
 def tree_of(statements: list[Statement], design: Design) -> Element:
