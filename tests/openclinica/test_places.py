@@ -110,7 +110,10 @@ async def test_a_common_event_takes_one_form_each(clinic, tmp_path, source):
 
 
 async def test_the_items_of_one_adverse_event_stay_together(clinic):
-    await imported(clinic, [adverse("rash"), DRUG, adverse("cough"), adverse("2", "I_GRADE")])
+    blank = adverse(None, "I_GRADE")
+    await imported(
+        clinic, [adverse("rash"), blank, DRUG, adverse("cough"), adverse("2", "I_GRADE")]
+    )
     assert await stored(clinic, "event_repeat") == [
         *[("1", "rash"), ("2", "cough"), ("2", "2"), ("3", "aspirin")]
     ]
@@ -161,3 +164,24 @@ async def test_only_a_cell_that_means_yes_deletes_a_row(clinic):
     assert await stored(clinic) == [(value,) for value in "12345"]
     with pytest.raises(ra.InputError, match="removed must be"):
         await clinic.import_clinical_data([pulse(removed="perhaps")])
+
+
+@pytest.mark.parametrize(
+    "items",
+    [
+        [adverse("rash"), adverse("cough"), adverse("of either", "I_GRADE")],
+        [pressure("80", item="I_DIA"), pressure("of either"), pressure("90", item="I_DIA")],
+        [pulse(event="SE_LOG"), pulse(event="SE_LOG"), pressure("of either", event="SE_LOG")],
+    ],
+)
+async def test_an_item_that_fits_two_repeats_is_not_placed_in_silence(clinic, items):
+    with pytest.warns(ra.RedcapWarning, match="may be put in the wrong one"):
+        await imported(clinic, items)
+
+
+async def test_rows_that_leave_out_their_blanks_are_still_imported(clinic):
+    rows = ["I_SYS I_DIA", "I_SYS I_DIA I_PULSE", "I_DIA I_PULSE"]
+    items = [pressure(n, item=item) for n, row in enumerate(rows, 1) for item in row.split()]
+    with pytest.warns(ra.RedcapWarning, match="differ in their items"):
+        await imported(clinic, items)
+    assert await stored(clinic, "group_repeat") == [(n, n) for n in "1122233"]

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from redcap_async.arguments import Names, StrPath, instance_of, optional_names
-from redcap_async.errors import InputError, JobIncompleteError, warn
+from redcap_async.errors import InputError, JobIncompleteError, some, warn
 from redcap_async.openclinica.account import Sent
 from redcap_async.openclinica.api import Endpoints
 from redcap_async.openclinica.cells import key_of
@@ -110,4 +110,10 @@ class ClinicalImports(Endpoints):
         written = await write_all(people, staging, designs, files, documents)
         if staging.losses:
             warn(f"An import cannot carry, and leaves out: {'; '.join(sorted(staging.losses))}.")
+        if staging.guessed:
+            warn(
+                f"Repeats in {some(sorted(staging.guessed))} have no key and differ in their "
+                "items, so an item may be put in the wrong one. A new repeat starts where an item "
+                "comes again. Give each its event_repeat or group_repeat, or give blanks as None."
+            )
         return written

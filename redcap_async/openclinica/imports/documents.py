@@ -96,7 +96,8 @@ def _subject(person: Person, staging: Staging, design: Design) -> Element:
     data = staging.read(person.aliases)
     elements = [one for one in data if isinstance(one, Element)]
     if not elements:
-        elements = [tree_of([one for one in data if isinstance(one, Statement)], design)]
+        statements = [one for one in data if isinstance(one, Statement)]
+        elements = [tree_of(statements, design, staging.guessed)]
         staging.losses |= make_importable(elements[0])
     subject = Element("SubjectData")
     for element in elements:

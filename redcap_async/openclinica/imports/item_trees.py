@@ -1,7 +1,8 @@
 """One participant's items, as the SubjectData element that a file would have for them."""
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from graphlib import CycleError, TopologicalSorter
+from itertools import groupby, pairwise
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
@@ -94,7 +95,8 @@ def _is_true(cell: object) -> bool:
     return _FLAGS[text]
 
 
-def tree_of(statements: list[Statement], design: Design) -> Element:
+def tree_of(statements: list[Statement], design: Design, guessed: set[str]) -> Element:
+    """Add to `guessed` the forms in which the items' order could be read in another way."""
     events: dict[tuple[str, ...], list[Statement]] = {}
     for one in statements:
         form = one.form if design.is_common(one.event) else ""
@@ -102,8 +104,9 @@ def tree_of(statements: list[Statement], design: Design) -> Element:
     subject = Element("SubjectData")
     for (oid, key, _, _), own in events.items():
         is_log = design.is_common(oid) and design.event_repeats(oid) and not key
-        for repeat in _repeats(own, [_slot(one, design) for one in own]) if is_log else [own]:
-            _add_event(subject, repeat, design)
+        visits = _repeats(own, [_slot(one, design) for one in own], guessed) if is_log else [own]
+        for visit in visits:
+            _add_event(subject, visit, design, guessed)
     return subject
 
 
@@ -114,11 +117,15 @@ def _slot(one: Statement, design: Design) -> tuple[str, ...] | None:
     return (one.group, one.group_key, one.item) if one.group_key else None
 
 
-def _repeats(statements: list[Statement], slots: Sequence[object]) -> list[list[Statement]]:
+def _repeats(
+    statements: list[Statement], slots: Sequence[object], guessed: set[str]
+) -> list[list[Statement]]:
     """Cut items that have no key into repeats. One ends where a slot would be filled again.
 
     That is right only if the items come one repeat after another. It shows in that all repeats
-    begin with the same item, or in that none has an item that the one before it lacks.
+    begin with the same item, in that none has an item that the one before it lacks, or in that
+    they read like a table's rows. Even so, where repeats differ in their items, an item may belong
+    to the repeat before or after the one that it is put in.
     """
     repeats: list[list[Statement]] = [[]]
     filled: list[set[object]] = [set()]
@@ -130,16 +137,36 @@ def _repeats(statements: list[Statement], slots: Sequence[object]) -> list[list[
         filled[-1].add(slot)
     begin_alike = len({repeat[0].item for repeat in repeats}) == 1
     never_grow = None not in slots and all(later <= first for first, later in pairwise(filled))
-    if not (begin_alike or never_grow):
+    if not (begin_alike or never_grow or (None not in slots and _are_rows(repeats))):
         raise InputError(
             f"Nothing was sent: items of {statements[0].form} come several times with no repeat "
             "key, and their order does not show which belong together. Give each its event_repeat "
             "or group_repeat, or list them one repeat after another, each from the same item."
         )
+    if len({frozenset(one.item for one in repeat) for repeat in repeats}) > 1:
+        guessed.add(statements[0].form)
     return repeats
 
 
-def _add_event(subject: Element, statements: list[Statement], design: Design) -> None:
+def _are_rows(repeats: list[list[Statement]]) -> bool:
+    """Whether all keep to one order of items, and are not listed one column after another."""
+    runs = [item for item, _ in groupby(one.item for repeat in repeats for one in repeat)]
+    if len(runs) == len(set(runs)):
+        return False
+    columns: TopologicalSorter[str] = TopologicalSorter()
+    for repeat in repeats:
+        for earlier, later in pairwise(repeat):
+            columns.add(later.item, earlier.item)
+    try:
+        columns.prepare()
+    except CycleError:
+        return False
+    return True
+
+
+def _add_event(
+    subject: Element, statements: list[Statement], design: Design, guessed: set[str]
+) -> None:
     event = _add(subject, "StudyEvent", statements[0].event, statements[0].event_key)
     forms: dict[tuple[str, str], list[Statement]] = {}
     for one in statements:
@@ -154,7 +181,8 @@ def _add_event(subject: Element, statements: list[Statement], design: Design) ->
             groups.setdefault((one.group, one.group_key, one.group_serial), []).append(one)
         for (group, row_key, _), cells in groups.items():
             has_rows = not row_key and design.group_repeats(group, oid)
-            for row in _repeats(cells, [one.item for one in cells]) if has_rows else [cells]:
+            rows = _repeats(cells, [one.item for one in cells], guessed) if has_rows else [cells]
+            for row in rows:
                 _add_row(form, row)
 
 

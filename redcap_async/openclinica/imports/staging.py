@@ -46,6 +46,8 @@ class Staging:
         self.namespaces: Mapping[str, str] = {}
         self.losses: set[str] = set()
         """What the source holds that an import cannot carry."""
+        self.guessed: set[str] = set()
+        """The forms whose repeats have no keys, and an order that leaves room for doubt."""
         self._file = file
         self._study = study
         self._attachments = attachments
