@@ -185,3 +185,23 @@ async def test_rows_that_leave_out_their_blanks_are_still_imported(clinic):
     with pytest.warns(ra.RedcapWarning, match="differ in their items"):
         await imported(clinic, items)
     assert await stored(clinic, "group_repeat") == [(n, n) for n in "1122233"]
+
+
+@pytest.mark.parametrize("oid", ["SE_BASE", "SE_LOG"])
+async def test_a_file_may_state_a_form_in_steps(clinic, tmp_path, oid):
+    def file(*items):
+        kinds = ("Insert", "initial data entry"), ("Update", "complete")
+        events = [
+            event(
+                oid, form(item).replace("FormOID", f'OpenClinica:Status="{status}" FormOID')
+            ).replace(
+                "StudyEventOID", f'StudyEventRepeatKey="1" TransactionType="{kind}" StudyEventOID'
+            )
+            for item, (kind, status) in zip(items, kinds, strict=True)
+        ]
+        return odm_file(tmp_path, ('SubjectKey="SS_1_1"', "".join(events)))
+
+    with pytest.raises(ra.InputError, match="differ in their Status"):
+        await clinic.import_clinical_data(file(pressure("overwritten"), pressure("1", 1)))
+    assert not (await imported(clinic, file(pressure("1", 1), pressure("2")))).failed
+    assert await stored(clinic, "event_repeat", "group_repeat") == [("1", n, n) for n in "12"]

@@ -22,15 +22,17 @@ _WHOLE_NUMBER = re.compile(r"0*([1-9][0-9]{0,8})(?:\.0+)?")
 
 
 def arrange(subject: Element, design: Design) -> None:
-    """Check a subject, and change it so that each place has one element."""
+    """Check a subject, and change it so that the server puts each item in its place."""
     subject[:] = [part for child in subject for part in _one_form_each(child, design)]
     _refuse_clashes(subject, design)
     _merge(subject, "StudyEvent", design.event_repeats, apart=partial(_apart, design=design))
     for event in _children(subject, "StudyEvent"):
-        _merge(event, "Form", lambda _: False)
+        _merge(event, "Form", lambda _: False, apart=_steps(event, design).get)
         for form in _children(event, "Form"):
             form.attrib.pop("FormRepeatKey", None)
             _merge(form, "ItemGroup", partial(design.group_repeats, form=form.get("FormOID", "")))
+    # Joining a Common event's elements may have brought the steps of a form together.
+    subject[:] = [part for child in subject for part in _one_form_each(child, design)]
 
 
 @lru_cache(maxsize=256)
@@ -79,6 +81,28 @@ def _apart(event: Element, design: Design) -> object:
         return event
     forms = _children(event, "Form") if design.is_common(oid) else []
     return forms[0].get("FormOID") if forms else None
+
+
+def _steps(event: Element, design: Design) -> dict[Element, int]:
+    """Number the elements of each form that a file states in steps, which cannot be joined.
+
+    Each has its own status or reason for change, and goes as it stands if the rows stay in order.
+    """
+    forms: dict[str, list[Element]] = {}
+    for form in _children(event, "Form"):
+        forms.setdefault(form.get("FormOID", ""), []).append(form)
+    numbers: dict[Element, int] = {}
+    for oid, steps in forms.items():
+        stated = {(name, text) for step in steps for name, text in step.items() if text}
+        if len(dict(stated)) == len(stated):
+            continue
+        keys: dict[str, list[float]] = {}
+        for row in (row for step in steps for row in _children(step, "ItemGroup")):
+            if design.group_repeats(group := row.get("ItemGroupOID", ""), oid) is not False:
+                keys.setdefault(group, []).append(float(row.get("ItemGroupRepeatKey", math.inf)))
+        if all(own == sorted(own) for own in keys.values()):
+            numbers |= {step: number for number, step in enumerate(steps)}
+    return numbers
 
 
 def _refuse_clashes(subject: Element, design: Design) -> None:
@@ -142,6 +166,8 @@ def _merge(
         if (first := kept.setdefault((oid, repeat, apart(child)), child)) is not child:
             if first.get(REMOVED) != child.get(REMOVED) and level == "ItemGroup":
                 raise mixed_row(oid)
+            if "Remove" not in (first.get("TransactionType"), child.get("TransactionType")):
+                child.attrib.pop("TransactionType", None)  # An Insert and an Update do not clash.
             agree(first, child.attrib)
             first.extend(child)
     oids = {oid: rank for rank, oid in enumerate(dict.fromkeys(place[0] for place in kept))}
