@@ -1,10 +1,11 @@
 """What an import sent, compared with what its log mentions."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from itertools import repeat, takewhile
 
 from redcap_async.formats.base import parse
-from redcap_async.formats.odm.items import OdmItem
+from redcap_async.formats.odm.items import SERIAL, OdmItem
 from redcap_async.formats.odm.walker import OdmWalker
 from redcap_async.openclinica.job_logs import LogRow, outcome_of
 
@@ -29,7 +30,8 @@ class _Mentions:
     """Owns the rows of a log that no item has yet been matched with.
 
     An item's row answers for one item. A row that refuses a participant, an event, a form or a
-    group answers for all that it holds.
+    group answers for all that one of those holds. Where a key is blank it does not say which one,
+    so it answers for an item as many times as the fullest of them has that item.
     """
 
     def __init__(self, rows: Iterable[LogRow], items: list[OdmItem]) -> None:
@@ -43,23 +45,53 @@ class _Mentions:
                 keys = row.get("StudyEventRepeatKey", ""), row.get("ItemGroupRepeatKey", "")
                 counts = self._rows.setdefault(path, {})
                 counts[keys] = counts.get(keys, 0) + 1
+        # Both are kept by the length of a refusal's path, and the path of an item under it.
+        self._fullest: dict[tuple[int, _Path], int] = {}
+        self._shares: dict[tuple[int, _Path], dict[_Keys, int]] = {}
+        depths = {len(path) for path in self._rows if len(path) <= len(_LEVELS)}
+        held = Counter(
+            (depth, _path(one), _holder(one, depth)) for depth in depths for one in items
+        )
+        for (depth, path, _), count in held.items():
+            self._fullest[depth, path] = max(count, self._fullest.get((depth, path), 0))
 
     def accounts_for(self, item: OdmItem) -> bool:
-        path = (_owner(item), item.event, item.form, item.group, item.item)
-        keys = item.event_repeat or "", item.group_repeat or ""
-        if logged := self._match(path, keys):
-            counts = self._rows[path]
-            counts[logged] -= 1
-            if not counts[logged]:
-                del counts[logged]
-            return True
-        return any(self._match(path[:depth], keys) for depth in range(1, len(path)))
+        path, keys = _path(item), (item.event_repeat or "", item.group_repeat or "")
+        return _take(self._rows.get(path, {}), keys) or any(
+            _take(self._share(depth, path), keys) for depth in range(1, len(path))
+        )
 
-    def _match(self, path: _Path, keys: _Keys) -> _Keys | None:
-        logged = self._rows.get(path, {})
-        if keys in logged:
-            return keys
-        return next((its for its in logged if all(map(_may_be_same, its, keys))), None)
+    def _share(self, depth: int, path: _Path) -> dict[_Keys, int]:
+        """Return how many more times the refusals at this depth can answer for this item."""
+        if (depth, path) not in self._shares:
+            refusals = self._rows.get(path[:depth], {})
+            self._shares[depth, path] = {
+                keys: count * self._fullest[depth, path] for keys, count in refusals.items()
+            }
+        return self._shares[depth, path]
+
+
+def _take(counts: dict[_Keys, int], keys: _Keys) -> bool:
+    """Use up a row that has these keys or else may have, and return whether there was one."""
+    alike = (its for its in counts if all(map(_may_be_same, its, keys)))
+    if not (logged := keys if keys in counts else next(alike, None)):
+        return False
+    counts[logged] -= 1
+    if not counts[logged]:
+        del counts[logged]
+    return True
+
+
+def _path(item: OdmItem) -> _Path:
+    return _owner(item), item.event, item.form, item.group, item.item
+
+
+def _holder(item: OdmItem, depth: int) -> tuple[str | None, ...]:
+    """Tell apart the repeats that hold an item, down to the level of a path of this length."""
+    event, _, group = item._parents[2:]
+    visit = item.event_repeat or event.get(SERIAL)
+    row = item.group_repeat or group.get(SERIAL)
+    return (None, visit, None, row)[:depth]
 
 
 def _owner(item: OdmItem) -> str:

@@ -172,3 +172,23 @@ def test_the_command_never_empties_a_full_table(server, clinic, command, tmp_pat
     code, result = command(*export)
     assert (code, f"no rows for F_VITALS.{kind}" in result["error"]) == (1, True)
     assert len(list(ra.read_records(tmp_path / "out" / f"F_VITALS.{kind}"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("items", "refusal", "missing"),
+    [
+        ([pressure(n) for n in "123"], "SE_BASE,1,F_VITALS,IG_BP,1", ["2", "3"]),
+        ([pressure(n) for n in "123"], "SE_BASE,1,F_VITALS,,", []),
+        ([adverse(n) for n in "123"], "SE_LOG,1,F_AE,,", ["2", "3"]),
+        ([adverse(n) for n in "123"], ",,,,", []),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The log does not mention")
+async def test_a_refusal_answers_for_one_repeat_only(server, clinic, items, refusal, missing):
+    def tap(request, reply):
+        if request.url.path.endswith("downloadFile"):
+            header = reply.text.partition("\n")[0]
+            return httpx.Response(200, text=f"{header}\nSS_1_1,1,{refusal},,,Failed,,no\n")
+
+    log = await imported(tapped(server, tap)[0], items)
+    assert [item.value for item in log.missing] == missing
