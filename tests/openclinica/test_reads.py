@@ -206,3 +206,10 @@ async def test_an_archived_form_comes_only_when_asked_for_and_is_marked(server, 
     assert await clinic.export_clinical_data("S", form="F_AE") == []
     tables = await clinic.export_tables("S", show_archived=True)
     assert tables["F_AE"]["removed"].to_pylist() == [True]
+
+
+async def test_a_version_of_a_form_that_the_participant_lacks_is_no_mistake(clinic):
+    with pytest.warns(ra.RedcapWarning, match="taken for a version of F_AE"):
+        assert await clinic.export_clinical_data("S", **ONE, form="F_AE_1") == []
+    with pytest.raises(ra.InputError, match="Did you mean 'F_VITALS'"):
+        await clinic.export_clinical_data("S", **ONE, form="F_VITALS_9")
