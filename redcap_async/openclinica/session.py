@@ -187,4 +187,6 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Participants, Events, Async
         await self.aclose()
 
     def __repr__(self) -> str:
+        if not hasattr(self, "_api"):  # A traceback that lists locals asks, if `__init__` raised.
+            return "<AsyncOpenClinica>"
         return f"<AsyncOpenClinica {self._api.channel.url}>"

@@ -54,3 +54,9 @@ async def test_a_store_shares_the_rate_limit(tmp_path, monkeypatch):
     async with session(lambda _: httpx.Response(200, json=[]), token="t") as oc:
         await oc.list_jobs("S")
     assert (tmp_path / "window").stat().st_size
+
+
+def test_a_traceback_can_list_the_locals_of_a_session_that_was_not_made():
+    with pytest.raises(ra.InputError) as raised:
+        ra.AsyncOpenClinica("no address", token="t0ken")
+    assert "t0ken" not in repr(raised.traceback[1].locals)
