@@ -17,6 +17,7 @@ validation:
 nav:
   - Home: index.md
   - getting-started.md
+  - recipes.md
   - from-pycap.md
   - Manual:
       - exporting.md
@@ -26,7 +27,7 @@ nav:
       - syncing.md
       - attachments.md
       - many-projects.md
-      - Backup and restore: backups.md
+      - backups.md
       - services.md
       - command-line.md
       - locking-and-modules.md
@@ -43,6 +44,8 @@ nav:
       - reference/openclinica.md
       - reference/testing.md
   - About:
+      - how-it-works.md
+      - stored-files.md
       - performance.md
       - architecture.md
 

@@ -3,7 +3,7 @@
 import copy
 import os
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self, Unpack
 
 import httpx
 
@@ -13,6 +13,7 @@ from redcap_async.endpoints.dags import Dags
 from redcap_async.endpoints.events import Events
 from redcap_async.endpoints.files import Files
 from redcap_async.endpoints.instruments import Instruments
+from redcap_async.endpoints.keyword_hints import with_hints
 from redcap_async.endpoints.locking import Locking
 from redcap_async.endpoints.logging import Logging
 from redcap_async.endpoints.metadata import Metadata
@@ -30,6 +31,7 @@ from redcap_async.endpoints.surveys import Surveys
 from redcap_async.endpoints.users import Users
 from redcap_async.errors import InputError
 from redcap_async.session.api import SessionApi
+from redcap_async.session_options import SessionOptions, with_keywords_of
 from redcap_async.transport.address import api_url, checked_token
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.pool import DEFAULT_TIMEOUT, Pool, Timeout, Verify
@@ -94,6 +96,7 @@ class AsyncRedcap(
         InputError: The URL or the token is malformed.
     """
 
+    @with_hints
     def __init__(
         self,
         url: str,
@@ -120,13 +123,12 @@ class AsyncRedcap(
         self._is_sibling = False
 
     @classmethod
-    def from_env(cls, **options: Any) -> Self:
+    @with_keywords_of(__init__)
+    def from_env(cls, **options: Unpack[SessionOptions]) -> Self:
         """Make a session from the variables REDCAP_URL and REDCAP_TOKEN.
 
-        Args:
-            **options: Any of `concurrency`, `requests_per_minute`, `retry`, `timeout`, `verify`,
-                `allow_http`, `http_client` and `rate_limit_store`, as for `AsyncRedcap`. The last
-                defaults to the variable REDCAP_RATE_LIMIT_STORE.
+        The keywords are those of `AsyncRedcap`. `rate_limit_store` defaults to the variable
+        REDCAP_RATE_LIMIT_STORE.
 
         Returns:
             The session.

@@ -151,6 +151,9 @@ class OutcomeUnknownError(RedcapError):
 class ImportIncompleteError(RedcapError):
     """Not every record was saved. `report` says which were."""
 
+    _skipping_helps = False
+    """Whether skipping the rejected records would save others. The command advises by it."""
+
     def __init__(self, message: str, *, report: "ImportReport") -> None:
         super().__init__(message)
         self.report = report

@@ -4,6 +4,27 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
+
+
+def _counts(report: object, **units: str) -> str:
+    """Return a repr with the size of each of these attributes, and what that counts."""
+    parts = []
+    for name, unit in units.items():
+        value = getattr(report, name)
+        size = value if isinstance(value, int) else len(value)
+        parts.append(
+            f"{name}={size} {unit}{'' if size == 1 else 's'}" if unit else f"{name}={value}"
+        )
+    return f"<{type(report).__name__} {', '.join(parts)}>"
+
+
+class _AsText:
+    """Tells pydantic, and so FastAPI, to give an error as its message."""
+
+    @staticmethod
+    def __get_pydantic_core_schema__(source: object, handler: object) -> dict[str, object]:
+        return {"type": "any", "serialization": {"type": "to-string", "when_used": "json"}}
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -49,7 +70,7 @@ class Rejection:
     row: int | None
 
     def __repr__(self) -> str:
-        return f"<Rejection row={self.row}>"
+        return f"<Rejection field={self.field!r} row={self.row}>"
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, repr=False)
@@ -77,7 +98,7 @@ class Change:
     row: int
 
     def __repr__(self) -> str:
-        return f"<Change row={self.row}>"
+        return f"<Change field={self.field!r} row={self.row}>"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -107,10 +128,13 @@ class ImportPreview:
         return [change for change in self.changed if not change.new]
 
     def __repr__(self) -> str:
-        return (
-            f"<ImportPreview new={len(self.new)} changed={len(self.changed)} "
-            f"erased={len(self.erased)} unchanged={len(self.unchanged)} "
-            f"rejected={len(self.rejected)}>"
+        return _counts(
+            self,
+            new="record",
+            changed="cell",
+            erased="cell",
+            unchanged="record",
+            rejected="problem",
         )
 
 
@@ -144,9 +168,6 @@ class ImportReport:
     unchanged: list[str] = dataclasses.field(default_factory=list)
     candidates: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     mismatched: list[Change] = dataclasses.field(default_factory=list)
-    # For the command's advice.
-    _was_finished: bool = dataclasses.field(default=False, compare=False)
-    _skipping_helps: bool = dataclasses.field(default=False, compare=False)
 
     @property
     def count(self) -> int:
@@ -154,10 +175,13 @@ class ImportReport:
         return len({record.lower() for record in self.ids})
 
     def __repr__(self) -> str:
-        return (
-            f"<ImportReport count={self.count} rejected={len(self.rejected)} "
-            f"unknown={len(self.unknown)} partial={len(self.partial)} "
-            f"submitted={len(self.submitted)}>"
+        return _counts(
+            self,
+            count="record",
+            rejected="problem",
+            unknown="record",
+            partial="record",
+            submitted="record",
         )
 
 
@@ -188,15 +212,12 @@ class ExportReport:
     """
 
     exported: dict[str, Download] = dataclasses.field(default_factory=dict)
-    failed: dict[str, Exception] = dataclasses.field(default_factory=dict)
+    failed: dict[str, Annotated[Exception, _AsText]] = dataclasses.field(default_factory=dict)
     missing: list[str] = dataclasses.field(default_factory=list)
     unseen: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return (
-            f"<ExportReport exported={len(self.exported)} failed={len(self.failed)} "
-            f"missing={len(self.missing)}>"
-        )
+        return _counts(self, exported="project", failed="project", missing="record")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -225,10 +246,14 @@ class SyncReport:
     misfits: int = dataclasses.field(default=0, compare=False)
 
     def __repr__(self) -> str:
-        return (
-            f"<SyncReport added={len(self.added)} updated={len(self.updated)} "
-            f"deleted={len(self.deleted)} full={self.full} dropped={len(self.dropped)} "
-            f"misfits={self.misfits}>"
+        return _counts(
+            self,
+            added="record",
+            updated="record",
+            deleted="record",
+            full="",
+            dropped="name",
+            misfits="cell",
         )
 
 
@@ -271,10 +296,7 @@ class AttachmentReport:
     failed: list[Attachment] = dataclasses.field(default_factory=list)
 
     def __repr__(self) -> str:
-        return (
-            f"<AttachmentReport saved={len(self.saved)} skipped={len(self.skipped)} "
-            f"failed={len(self.failed)}>"
-        )
+        return _counts(self, saved="file", skipped="file", failed="file")
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, repr=False)
@@ -314,7 +336,4 @@ class RestoreReport:
     not_restored: list[NotRestored] = dataclasses.field(default_factory=list)
 
     def __repr__(self) -> str:
-        return (
-            f"<RestoreReport records={len(self.records)} files={self.files} "
-            f"not_restored={len(self.not_restored)}>"
-        )
+        return _counts(self, records="record", files="file", not_restored="item")

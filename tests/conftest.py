@@ -6,6 +6,7 @@ from redcap_async.session import design_memory
 from redcap_async.testing import Sandbox
 from redcap_async.transport import api, channel, host, rate_limit, shared_window, slots
 from tests.support import NO_WAIT, session
+from tests.systems import ON_WINDOWS, UNDER_WINE
 
 
 @pytest.fixture(autouse=True)
@@ -17,7 +18,8 @@ def fresh_hosts(monkeypatch):
 @pytest.fixture(autouse=True)
 def own_cache_folder(monkeypatch, tmp_path_factory):
     """The command keeps its rate window there."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+    folder = str(tmp_path_factory.mktemp("cache"))
+    monkeypatch.setenv("LOCALAPPDATA" if ON_WINDOWS else "XDG_CACHE_HOME", folder)
     monkeypatch.delenv("REDCAP_RATE_LIMIT_STORE", raising=False)
 
 
@@ -25,6 +27,11 @@ def own_cache_folder(monkeypatch, tmp_path_factory):
 def small_tables_as_csv(monkeypatch):
     """The tests' projects are small, and would otherwise never try the way that big ones go."""
     monkeypatch.setattr(batched, "_FEWEST_CELLS_AS_CSV", 0)
+
+
+@pytest.fixture(autouse=UNDER_WINE)
+def no_trio(monkeypatch):
+    monkeypatch.setattr("trio.run", lambda *_, **__: pytest.skip("Trio does not run under Wine"))
 
 
 @pytest.fixture

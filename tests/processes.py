@@ -38,7 +38,9 @@ def python(*arguments, typed="", cwd=".", env=None):
             process.join()
         finally:
             process.kill()
-        return Ended(process.exitcode, *(path.read_text("utf-8") for path in streams[1:]))
+        return Ended(
+            process.exitcode, *(path.read_text("utf-8", "replace") for path in streams[1:])
+        )
 
 
 def command(*arguments, **options):

@@ -41,6 +41,8 @@ WITH_EXPORTS = [
     *("super-wide", "repeating-events"),
 ]
 VALID = [name for name in WITH_EXPORTS if name != "invalid-values"]
+# The widest takes seconds in each test, so most leave it out.
+USUAL = [name for name in VALID if name != "super-wide"]
 
 
 _BITS = [*"a 1\"'\\,;\n\r\t=-é日", "\r\n", '\\"', "NA", "\ufeff", "\u2028"]

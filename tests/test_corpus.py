@@ -237,7 +237,7 @@ async def test_recorded_replies(mocked, respx_mock, name, method):
 @pytest.mark.parametrize("path", sorted(RESPONSES.glob("error-*")), ids=lambda path: path.name)
 @pytest.mark.parametrize("real_status", [True, False])
 async def test_recorded_errors(mocked, respx_mock, path, real_status):
-    text, status = path.read_text(), int(path.name[6:9]) if real_status else 200
+    text, status = path.read_text("utf-8"), int(path.name[6:9]) if real_status else 200
     route = respx_mock.post(URL).respond(status, text=text)
     with pytest.raises(ra.ApiError) as raised:
         await mocked.export_records()

@@ -13,6 +13,7 @@ import pytest
 
 from tests.processes import python
 from tests.support import ROOT
+from tests.systems import ON_WINDOWS, needs_unix
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FIRST_STEPS = ROOT / "docs" / "getting-started.md"
@@ -25,7 +26,9 @@ class Block(NamedTuple):
 
 
 def blocks(page):
-    found = re.findall(r"(?ms)^```(.+?)\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", page.read_text())
+    found = re.findall(
+        r"(?ms)^```(.+?)\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", page.read_text("utf-8")
+    )
     return [Block(*parts) for parts in found]
 
 
@@ -43,7 +46,8 @@ def cases():
         if page != FIRST_STEPS:
             for number, block in enumerate(rest, 1):
                 yield pytest.param([*set_up, block], id=f"{page.stem}-{number}")
-            if set_up and len(rest) > 1:
+            # In bash, each command starts a Python, which is too slow to do twice.
+            if set_up and len(rest) > 1 and set_up[0].kind != "sh":
                 yield pytest.param(set_up + rest, id=f"{page.stem}-in-order")
 
 
@@ -75,7 +79,7 @@ def run(*command, typed=""):
         started(command, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr) as process,
     ):
         process.communicate(typed, timeout=120)
-    return _checked(process.returncode, out.read_text(), err.read_text())
+    return _checked(process.returncode, out.read_text("utf-8"), err.read_text("utf-8"))
 
 
 def _checked(code, out, err):
@@ -88,10 +92,12 @@ def _checked(code, out, err):
 def paste(pasted):
     code = "\n".join(block.code for block in pasted) + "\n"
     if pasted[0].kind == "sh":
+        if ON_WINDOWS:
+            pytest.skip("Windows has no bash")
         return run("bash", "-ec", code)
     if "def test_" in code:
         Path("test_version.py").write_text(code)
-        return run("pytest")
+        return _checked(*python("-m", "pytest"))
     printed = _checked(*python("-m", "asyncio", typed=code))
     return re.sub(r"(?m)^(>>> |\.\.\. )+", "", printed)
 
@@ -103,6 +109,7 @@ def test_an_example_runs_as_pasted_and_prints_what_is_shown(pasted):
         assert f"\n{block.output}" in f"\n{printed}"
 
 
+@needs_unix("bash")
 def test_getting_started_from_top_to_bottom():
     assert Block("shell", "redcap-async sandbox\n", "") in blocks(FIRST_STEPS)
     with started(["redcap-async", "sandbox"], stdout=subprocess.PIPE) as sandbox:

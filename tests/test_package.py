@@ -7,11 +7,11 @@ import shlex
 import subprocess
 import sys
 import tomllib
-import typing
 
 import pytest
 import typer
 from packaging.requirements import Requirement
+from typing_extensions import is_typeddict
 
 import redcap_async
 import redcap_async.testing
@@ -22,13 +22,22 @@ from tests.support import ROOT
 MODULES = [redcap_async, redcap_async.types, redcap_async.openclinica, redcap_async.testing]
 LAYERS = [
     *("cli", "pytest_plugin", "testing", "__init__", "projects", "client", "endpoints"),
-    *("openclinica", "mirror", "imports", "exports", "session", "bulk", "files", "transport"),
+    *("openclinica", "mirror", "imports", "exports", "session", "bulk", "files"),
+    *("session_options", "transport"),
     *("arguments", "triggers", "values", "dictionary", "formats"),
     *("types", "extras", "errors", "reports"),
 ]
 EXPLAINED = ["mirror", "imports", "exports", "session", "bulk", "transport", "values"]
 EXPLAINED += ["dictionary", "formats"]
-SANDBOX_MAY_USE = ("testing", "client", "openclinica", "errors", "extras", "types")
+SANDBOX_MAY_USE = (
+    "testing",
+    "client",
+    "openclinica",
+    "errors",
+    "extras",
+    "types",
+    "session_options",
+)
 EXTRAS = ["typer", "rich", "pyarrow", "python_calamine", "xlsxwriter", "starlette", "uvicorn"]
 EXTRAS += ["openpyxl", "xlrd", "redis", "opentelemetry", "sqlalchemy"]
 
@@ -55,7 +64,7 @@ def methods(session):
 def describe(name, thing):
     if not inspect.isclass(thing):
         yield name + signature(thing)
-    elif typing.is_typeddict(thing):
+    elif is_typeddict(thing):
         yield f"{name} {{{', '.join(thing.__annotations__)}}}"
     elif issubclass(thing, BaseException):
         yield f"{name} is a {', '.join(base.__name__ for base in thing.__bases__)}"
@@ -84,7 +93,7 @@ def commands_of(path, command):
 
 
 def test_public_names_and_signatures_are_pinned():
-    assert list(public_api()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    assert list(public_api()) == (ROOT / "tests" / "public_api.txt").read_text("utf-8").splitlines()
 
 
 @pytest.mark.parametrize("session", [redcap_async.AsyncRedcap, redcap_async.AsyncOpenClinica])
@@ -95,7 +104,7 @@ def test_every_method_is_documented_and_returns_a_real_type(session):
 
 
 def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute"
             yield node.module
@@ -129,7 +138,7 @@ def test_no_files_import_each_other_in_a_circle():
 @pytest.mark.parametrize("layer", EXPLAINED)
 def test_every_class_says_what_it_is_for(layer):
     for path in (ROOT / "redcap_async" / layer).rglob("*.py"):
-        for node in ast.parse(path.read_text()).body:
+        for node in ast.parse(path.read_text("utf-8")).body:
             assert not isinstance(node, ast.ClassDef) or ast.get_docstring(node), node.name
 
 
@@ -181,7 +190,7 @@ def advised(message):
 
 
 def declared(extra):
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     own = set(map(Requirement, project["optional-dependencies"][extra]))
     ours = {one for one in own if one.name == project["name"]}
     return (own - ours).union(*(declared(inner) for one in ours for inner in one.extras))

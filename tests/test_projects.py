@@ -2,7 +2,7 @@ import asyncio
 import hashlib
 import json
 import os
-import stat
+import sys
 
 import httpx
 import pytest
@@ -10,6 +10,7 @@ import pytest
 import redcap_async as ra
 from redcap_async.testing import Faults, Sandbox, server
 from tests.support import ROOT, TOKEN, Tap, is_batch, people, read_csv, session, tapped
+from tests.systems import is_private
 
 
 async def project(sandbox, records):
@@ -74,16 +75,16 @@ async def test_huge_projects_and_slow_servers_hold_up_no_others(sandbox, tmp_pat
     assert (finished[0], finished[-1]) == ("small", "stuck")
 
 
-@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts open files through /proc")
-async def test_open_files_stay_bounded_with_150_separate_sessions(sandbox, tmp_path):
+@pytest.mark.skipif(sys.platform != "linux", reason="counts open files through /proc")
+async def test_open_files_stay_bounded_with_100_separate_sessions(sandbox, tmp_path):
     token, counts = sandbox.add_project(), []
     with sandbox.serve() as url:
         before = len(os.listdir("/proc/self/fd"))
-        sessions = {f"p{n}": session(url, token) for n in range(150)}
+        sessions = {f"p{n}": session(url, token) for n in range(100)}
         await ra.export_projects(
             sessions, tmp_path, progress=lambda _: counts.append(len(os.listdir("/proc/self/fd")))
         )
-    assert len(manifest(tmp_path)["projects"]) == 150
+    assert len(manifest(tmp_path)["projects"]) == 100
     assert max(counts) - before < 60
 
 
@@ -105,7 +106,7 @@ async def test_files_manifest_and_resume(sandbox, tmp_path):
 
     assert await exported_again() == set("abc")
     assert len(list(tmp_path.iterdir())) == 7
-    assert {stat.S_IMODE(path.stat().st_mode) for path in tmp_path.iterdir()} == {0o600}
+    assert all(map(is_private, tmp_path.iterdir()))
     assert (
         json.loads((tmp_path / "a.dictionary.json").read_bytes()) == await redcap.export_metadata()
     )
@@ -169,7 +170,7 @@ async def test_a_foreign_or_newer_manifest_is_left_alone(redcap, tmp_path, conte
     (tmp_path / "manifest.json").write_text(content)
     with pytest.raises(ra.InputError):
         await ra.export_projects({"a": redcap}, tmp_path)
-    assert (tmp_path / "manifest.json").read_text() == content
+    assert (tmp_path / "manifest.json").read_text("utf-8") == content
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -1,9 +1,10 @@
 """The commands."""
 
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from redcap_async.cli import (
     attachments,
@@ -19,7 +20,28 @@ from redcap_async.cli import (
     sync,
 )
 
+
+class _BareFlags:
+    """Shows no value after a flag that takes none, where typer would show `<bool>`."""
+
+    def get_params(self, ctx: Any) -> Any:
+        params = super().get_params(ctx)  # type: ignore[misc]
+        for param in params:
+            if getattr(param, "is_flag", False):
+                param.metavar = ""
+        return params
+
+
+class _Command(_BareFlags, TyperCommand):
+    """A command of ours."""
+
+
+class _Group(_BareFlags, TyperGroup):
+    """A group of our commands."""
+
+
 app = typer.Typer(
+    cls=_Group,
     help="Move data in and out of REDCap. Set REDCAP_URL and REDCAP_TOKEN, then try `check`.",
     epilog=(
         "Exit codes: 0 success, 1 failure, 2 bad usage, 3 rejected data, 4 another run is at work, "
@@ -48,25 +70,27 @@ def _top(
     pass
 
 
-files = typer.Typer(help="Download or upload attachments.", no_args_is_help=True)
-files.command("download")(attachments.download)
-files.command("upload")(attachments.upload)
+files = typer.Typer(cls=_Group, help="Download or upload attachments.", no_args_is_help=True)
+files.command("download", cls=_Command)(attachments.download)
+files.command("upload", cls=_Command)(attachments.upload)
 
-studies = typer.Typer(help="Export or import an OpenClinica study.", no_args_is_help=True)
-studies.command("export")(openclinica.export)
-studies.command("import")(openclinica.import_data)
+studies = typer.Typer(
+    cls=_Group, help="Export or import an OpenClinica study.", no_args_is_help=True
+)
+studies.command("export", cls=_Command)(openclinica.export)
+studies.command("import", cls=_Command)(openclinica.import_data)
 
 app.add_typer(files, name="files")
 app.add_typer(studies, name="openclinica")
-app.command("check")(check.check)
-app.command("export")(export.export)
-app.command("import")(importing.import_file)
-app.command("sync")(sync.sync)
-app.command("dictionary")(project_parts.dictionary)
-app.command("project-xml")(project_parts.project_xml)
-app.command("report")(project_parts.report)
-app.command("log")(project_parts.log)
-app.command("export-projects")(projects.export_projects)
-app.command("restore")(restore.restore)
-app.command("sandbox")(sandbox.sandbox)
-app.command("demo")(demo.demo)
+app.command("check", cls=_Command)(check.check)
+app.command("export", cls=_Command)(export.export)
+app.command("import", cls=_Command)(importing.import_file)
+app.command("sync", cls=_Command)(sync.sync)
+app.command("dictionary", cls=_Command)(project_parts.dictionary)
+app.command("project-xml", cls=_Command)(project_parts.project_xml)
+app.command("report", cls=_Command)(project_parts.report)
+app.command("log", cls=_Command)(project_parts.log)
+app.command("export-projects", cls=_Command)(projects.export_projects)
+app.command("restore", cls=_Command)(restore.restore)
+app.command("sandbox", cls=_Command)(sandbox.sandbox)
+app.command("demo", cls=_Command)(demo.demo)

@@ -30,6 +30,8 @@ _Keyed = dict[tuple[str, ...], Row]
 
 @dataclass(frozen=True)
 class Finding:
+    """What one check found, in words that hold no value or id."""
+
     check: str
     differences: list[str]
     skipped: str | None = None
@@ -65,6 +67,8 @@ async def deep_check(redcap: AsyncRedcap) -> tuple[int, list[Finding]]:
 
 
 class _Probe:
+    """Runs the read-only checks of one project, on one sample of its records."""
+
     def __init__(self, redcap: AsyncRedcap) -> None:
         self.ids: list[str] = []
         self._redcap = redcap

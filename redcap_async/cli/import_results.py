@@ -2,16 +2,20 @@
 
 from pathlib import Path
 
-from redcap_async import (
-    ImportReport,
-)
+from redcap_async import ImportReport
 from redcap_async.cli import rejections, terminal
 
 _SHOWN_IDS = 20
 
 
 def describe(
-    report: ImportReport, *, dry_run: bool, erases: bool, advice: str | None, rejects: Path | None
+    report: ImportReport,
+    *,
+    dry_run: bool,
+    erases: bool,
+    was_finished: bool,
+    advice: str | None,
+    rejects: Path | None,
 ) -> None:
     if report.rejected:
         rejections.show(report.rejected)
@@ -25,7 +29,7 @@ def describe(
         return
     records = terminal.count(report.count, "record")
     line = f"Saved {records}."
-    if report._was_finished:
+    if was_finished:
         rest = "nothing more was sent" if report.rejected else "nothing was left to send"
         line = f"The checkpoint has {records} as saved, and {rest}."
     if report.unchanged:

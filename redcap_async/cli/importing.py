@@ -23,6 +23,7 @@ from redcap_async.cli.import_results import describe
 from redcap_async.cli.options import Connection, Json, TokenFile, split_names, with_groups
 from redcap_async.cli.running import Code, run, stop
 from redcap_async.errors import storage_errors
+from redcap_async.transport.api import unless_refused
 
 
 class DateOrder(StrEnum):
@@ -122,12 +123,16 @@ def import_file(
         if changes:
             with storage_errors(changes):
                 changes.unlink(missing_ok=True)  # an earlier run's must not pass for this one's
-        cause = None
+        cause, skipping_helps, noted = None, False, _size_of(checkpoint)
         async with connection.from_environment(token_file) as redcap:
+            project = await _name_of(redcap)
+            if project and not as_json:
+                terminal.say(project)
             try:
                 report = await attempt(redcap)
             except ImportIncompleteError as error:
                 report, cause = error.report, error.__cause__
+                skipping_helps = error._skipping_helps
             except InputError as error:
                 if not str(error).startswith(f"{file.name}: "):
                     raise
@@ -137,7 +142,7 @@ def import_file(
             await dry.write(changes, preview.changed if preview else report.mismatched)
         if as_json:
             problem: dict[str, object] = {"error": in_flags(failure)} if failure else {}
-            shown = {name: value for name, value in asdict(report).items() if name[0] != "_"}
+            shown = asdict(report) | {"project": project}
             # Only how many: the values that REDCap holds do not belong in a log.
             shown["mismatched"] = len(report.mismatched)
             if preview:
@@ -153,7 +158,9 @@ def import_file(
                 report,
                 dry_run=dry_run,
                 erases=bool(preview and preview.erased),
-                advice=correction_advice(report),
+                # A checkpoint notes each batch, so if it has not grown, nothing was sent.
+                was_finished=bool(report.count and checkpoint and _size_of(checkpoint) == noted),
+                advice=correction_advice(report, skipping_helps=skipping_helps),
                 rejects=rejects,
             )
         if failure:
@@ -164,13 +171,13 @@ def import_file(
             return Code.FAILURE
         return Code.REJECTED if report.rejected else Code.SUCCESS
 
-    def correction_advice(report: ImportReport) -> str | None:
+    def correction_advice(report: ImportReport, *, skipping_helps: bool) -> str | None:
         if not checkpoint and (report.count or report.partial or report.unknown):
             if auto_number:
                 return "Running it again would double those, so import only the other rows."
             if not skip_invalid:
                 return 'Correct the file. Take out any saved "new" instances, which would double.'
-        if report._skipping_helps and not skip_invalid:
+        if skipping_helps and not skip_invalid:
             return "Correct the file, or pass --skip-invalid to save the valid records."
         return "Correct the file, and run it again."
 
@@ -192,6 +199,18 @@ def import_file(
         )
 
     run(work, interrupted=interrupted, as_json=as_json)
+
+
+async def _name_of(redcap: AsyncRedcap) -> str | None:
+    """A token that may only import cannot ask."""
+    info = await unless_refused(redcap.export_project_info())
+    if not info:
+        return None
+    return terminal.one_line(f"Project {info.get('project_id')}: {info.get('project_title')}")
+
+
+def _size_of(path: Path | None) -> int:
+    return path.stat().st_size if path and path.is_file() else 0
 
 
 def _check_paths(file: Path, checkpoint: Path | None, outputs: dict[str, Path | None]) -> None:

@@ -37,6 +37,8 @@ Events = Annotated[list[str] | None, _flag("--events", "Unique event names.")]
 
 @dataclass(frozen=True)
 class Connection:
+    """The flags that become the keywords of a session."""
+
     concurrency: Annotated[int, _flag("--concurrency", "Requests in flight.", "Connection")] = 4
     requests_per_minute: Annotated[
         int, _flag("--requests-per-minute", "0 lifts the limit.", "Connection")
@@ -83,6 +85,8 @@ class Connection:
 
 @dataclass(frozen=True)
 class SelectionFlags:
+    """The flags that become the keywords of an export."""
+
     records: Records = None
     fields: Fields = None
     forms: Forms = None

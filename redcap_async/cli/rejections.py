@@ -21,7 +21,7 @@ def show(rejected: Sequence[Rejection]) -> None:
         causes.setdefault((rejection.field, cause), []).append(rejection)
     groups = sorted(causes.values(), key=len, reverse=True)
     terminal.print_table(
-        ("Field", "Count", "Rows", "Example", "Problem"), map(_line, groups[:_SHOWN_CAUSES])
+        ("Field", "Cells", "Rows", "Example", "Problem"), map(_line, groups[:_SHOWN_CAUSES])
     )
     if len(groups) > _SHOWN_CAUSES:
         terminal.say(f"And {terminal.count(len(groups) - _SHOWN_CAUSES, 'other cause')}.")

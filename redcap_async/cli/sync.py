@@ -64,7 +64,9 @@ def sync(
         if as_json:
             terminal.print_json(asdict(report))
         else:
-            counts = ", ".join(f"{len(records):,} {what}" for what, records in ids.items())
+            counts = ", ".join(
+                f"{terminal.count(len(records), 'record')} {what}" for what, records in ids.items()
+            )
             terminal.say(f"{'Loaded every record' if report.full else 'Synced'}: {counts}.")
             if report.reason:
                 terminal.say(f"That is because {report.reason}.")

@@ -12,6 +12,7 @@ class Design:
 
     dictionary: Dictionary | None = None
     project_id: str | None = None
+    title: str = ""
     auto_numbering: bool | None = None
     unique_field: str = ""
     """The secondary unique field, if the project has one."""

@@ -18,6 +18,8 @@ Items = Iterable[Mapping[str, object]]
 
 
 class Endpoints:
+    """The base of each area's methods. All share one `SessionApi`, and explain wrong keywords."""
+
     _api: SessionApi
 
     def __init_subclass__(cls) -> None:

@@ -3,36 +3,60 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from redcap_async.dictionary.suggestions import suggest
 
-_ONE_TYPE = (
-    "A method has one return type here. For a data frame use export_dataframe, and for CSV or XML "
-    "use download_records."
-)
-_REPLACED = {
-    "format_type": _ONE_TYPE,
-    "df_kwargs": _ONE_TYPE,
-    "return_format_type": "Leave it out: replies come as Python objects.",
-    "import_format": (
-        "Leave it out, and pass rows. import_records and import_metadata also take a data frame, "
-        "or a path whose extension gives the format."
+Method = TypeVar("Method", bound=Callable[..., Any])
+_FORMATS = {
+    "export_records": (
+        'For a data frame use export_dataframe(codes="number"), and for CSV or XML use '
+        "download_records."
     ),
-    "to_import": "Pass the records as the first argument, or as source=.",
-    "return_content": "The report has count, ids and auto_ids.",
+    "export_report": "For a data frame, use to_dataframe on what export_report_table gives.",
+    "export_project_info": "It gives a dict.",
+}
+_FORMATS |= dict.fromkeys(
+    ("stream_records", "download_records", "export_table", "export_tables", "export_dataframe"),
+    _FORMATS["export_records"],
+)
+_ANY_ROWS = "It gives a list of dicts, of which pandas.DataFrame(rows) makes a data frame."
+_ANY_SOURCE = "Leave it out. Pass rows, a data frame, or a path whose extension gives the format."
+_REPLACED = {
+    "return_format_type": "Leave it out: replies come as Python objects.",
+    "import_format": "Leave it out, and pass rows as a list of dicts.",
 }
 _REPLACED_IN = {
+    "__init__": {
+        "verify_ssl": "Use verify=, which also takes a file of CA certificates.",
+        "proxies": "Set HTTPS_PROXY, or pass an http_client that has your proxy.",
+        "cert": "Pass an http_client that has your client certificate.",
+    },
     "export_records": {
         "event_name": "Leave it out: raw_or_label chooses between an event's name and its label."
     },
-    "import_metadata": {"date_format": "Leave it out: a dictionary has no such option."},
+    "import_records": {
+        "import_format": _ANY_SOURCE,
+        "to_import": "Pass the records as the first argument, or as source=.",
+        "return_content": "The report has count, ids and auto_ids.",
+    },
+    "import_metadata": {
+        "import_format": _ANY_SOURCE,
+        "date_format": "Leave it out: a dictionary has no such option.",
+    },
 }
 
 
-def with_hints(method: Callable[..., Any]) -> Callable[..., Any]:
+def _replaced_in(method: str) -> dict[str, str]:
+    one_type = f"A method has one return type here. {_FORMATS.get(method, _ANY_ROWS)}"
+    formats = dict.fromkeys(("format_type", "df_kwargs"), one_type)
+    return _REPLACED | formats | _REPLACED_IN.get(method, {})
+
+
+def with_hints(method: Method) -> Method:
     own = inspect.signature(method).parameters.keys()
-    replaced = _REPLACED | _REPLACED_IN.get(method.__name__, {})
+    replaced = _replaced_in(method.__name__)
+    title = method.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     def hint(name: str) -> str:
         if name in replaced:
@@ -41,7 +65,7 @@ def with_hints(method: Callable[..., Any]) -> Callable[..., Any]:
 
     def check(keywords: Mapping[str, Any]) -> None:
         if unknown := sorted(keywords.keys() - own):
-            raise TypeError(f"{method.__name__}: {' '.join(map(hint, unknown))}")
+            raise TypeError(f"{title}: {' '.join(map(hint, unknown))}")
 
     @functools.wraps(method)
     async def awaited(*args: Any, **keywords: Any) -> Any:
@@ -53,4 +77,4 @@ def with_hints(method: Callable[..., Any]) -> Callable[..., Any]:
         check(keywords)
         return method(*args, **keywords)
 
-    return awaited if inspect.iscoroutinefunction(method) else called
+    return cast(Method, awaited if inspect.iscoroutinefunction(method) else called)

@@ -10,9 +10,10 @@ from redcap_async.errors import InputError
 from redcap_async.files.readers.header_search import Guide
 from redcap_async.files.readers.source import RecordSource, Source
 from redcap_async.formats.cells import ROW_NUMBERS
+from redcap_async.session.design_reading import read_codebook
 from redcap_async.transport.api import reading
 from redcap_async.transport.body import MAX_ARRAY_ITEMS
-from redcap_async.types import Field, FieldName
+from redcap_async.types import CodebookEntry, Field, FieldName
 from redcap_async.values.spelling import to_text
 
 
@@ -45,6 +46,23 @@ class Metadata(Endpoints):
         wanted, wanted_forms = set(names or ()), set(whole or ())
         rows = await self._api.rows(reading("metadata"))
         return [r for r in rows if r["field_name"] in wanted or r["form_name"] in wanted_forms]
+
+    async def export_codebook(self) -> list[CodebookEntry]:
+        """Describe each column of an export, to label an analysis with. Needs API Export.
+
+        Returns:
+            A dict for each column, in the export's order, with any that this token may not see.
+
+        Raises:
+            RedcapError: The server refused, or no usable reply came.
+
+        Example:
+            ```python
+            labels = {c["column"]: c["choices"] for c in await redcap.export_codebook()}
+            print(labels["sex"])
+            ```
+        """
+        return await read_codebook(self._api.recall())
 
     async def import_metadata(self, to_import: RecordSource, *, encoding: str | None = None) -> int:
         """Replace the data dictionary. Needs API Import and Project Design.

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Literal
 
 from redcap_async.arguments import Moment, Names, StrPath
 from redcap_async.endpoints.base import Endpoints
-from redcap_async.errors import InputError
+from redcap_async.errors import InputError, warn
 from redcap_async.exports import destinations
 from redcap_async.exports.selection import Delimiter, RawOrLabel, Selection
+from redcap_async.files.writers.dataframes import Codes
 from redcap_async.files.writers.sinks import OnMisfit
 from redcap_async.reports import Download, ProgressCallback
 
@@ -210,7 +211,13 @@ class RecordExports(Endpoints):
             )
         selection = Selection.among(locals())
         target = destinations.Target(suffix, selection, escape_formulas, on_misfit)
-        return await destinations.to_file(self._api, Path(path), target)
+        done = await destinations.to_file(self._api, Path(path), target)
+        if selection.records and not done.records:
+            warn(
+                f"{done.path.name} has no rows: none of the records that were asked for matched. "
+                "Check the ids."
+            )
+        return done
 
     async def export_table(
         self,
@@ -270,6 +277,7 @@ class RecordExports(Endpoints):
     async def export_dataframe(
         self,
         *,
+        codes: Codes = "text",
         on_misfit: OnMisfit = "text",
         records: Names | None = None,
         fields: Names | None = None,
@@ -301,6 +309,9 @@ class RecordExports(Endpoints):
             Otherwise each form that nobody has opened is saved as Incomplete.
 
         Args:
+            codes: With "number", a column whose codes are all plain integers has integer
+                categories, so that `frame.sex == 1` finds its rows, as in PyCap. With "text",
+                compare with `"1"`.
             on_misfit: As in `export_table`.
 
         Returns:
@@ -318,7 +329,7 @@ class RecordExports(Endpoints):
             ```
         """
         target = destinations.Target(None, Selection.among(locals()), on_misfit=on_misfit)
-        return await destinations.to_frame(self._api, target)
+        return await destinations.to_frame(self._api, target, codes)
 
     async def export_tables(
         self,

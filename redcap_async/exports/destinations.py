@@ -18,7 +18,7 @@ from redcap_async.exports.small_reads import read_small
 from redcap_async.extras import has_arrow, needs_extra
 from redcap_async.files.pages import Page, RowPage
 from redcap_async.files.writers.atomic import drafting
-from redcap_async.files.writers.dataframes import to_dataframe
+from redcap_async.files.writers.dataframes import Codes, to_dataframe
 from redcap_async.files.writers.sink_choice import sink_for
 from redcap_async.files.writers.sinks import Layout, OnMisfit, Sink, relabelled
 from redcap_async.formats.base import Row
@@ -172,11 +172,12 @@ async def to_table(api: SessionApi, target: Target) -> "Table":
     return await in_thread((await _text_tables(api, target)).typed)
 
 
-async def to_frame(api: SessionApi, target: Target) -> "pandas.DataFrame":
+async def to_frame(api: SessionApi, target: Target, codes: Codes) -> "pandas.DataFrame":
+    one_of(codes, "codes", "text", "number")
     with needs_extra("pandas"):
         await load("pandas")
         await load("pyarrow")
-    return await in_thread(to_dataframe, await to_table(api, target))
+    return await in_thread(partial(to_dataframe, codes=codes), await to_table(api, target))
 
 
 async def to_tables(api: SessionApi, target: Target) -> "dict[str, Table]":

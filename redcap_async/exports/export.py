@@ -14,8 +14,8 @@ from redcap_async.exports.label_headers import fetch_labels
 from redcap_async.exports.requests import Requests
 from redcap_async.files.pages import Page
 from redcap_async.formats.json import JsonRowParser
-from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT, ROW_KEYS
-from redcap_async.session.design_reading import setting
+from redcap_async.formats.key_columns import DAG, ROW_KEYS
+from redcap_async.session.design_reading import row_keys_of
 from redcap_async.transport import telemetry
 from redcap_async.transport.api import Api, reading
 from redcap_async.transport.log_lines import logger
@@ -139,10 +139,7 @@ class Export:
     async def expected_columns(self) -> list[str]:
         """Return the columns of an export with no rows, for which REDCap sends no header."""
         selection, requests = self.selection, self._requests
-        info = await self._api.one(reading("project"))
-        keys = [EVENT] if setting(info, "is_longitudinal") else []
-        if setting(info, "has_repeating_instruments_or_events"):
-            keys += [INSTRUMENT, INSTANCE]
+        keys = row_keys_of(await self._api.one(reading("project")))
         if selection.eav:
             return ["record", *keys, "field_name", "value"]
         if selection.flags["exportDataAccessGroups"]:

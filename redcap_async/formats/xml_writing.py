@@ -15,7 +15,7 @@ def escape(text: str) -> str:
     if bad := ILLEGAL.search(text):
         raise InputError(
             f"A value holds U+{ord(bad[0]):04X}, a character that XML cannot carry. "
-            "Remove it, or use CSV or JSON."
+            "Remove it, or use another format if there is one."
         )
     return text.translate(_ESCAPES)
 

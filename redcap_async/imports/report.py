@@ -44,7 +44,10 @@ def report_or_raise(ledger: Ledger, ending: Ending) -> ImportReport:
     )
     if ending.checks_stored_values and not ledger.has_fatal_problem and _rejects_a_value(report):
         message += "\nIf REDCap already holds such a value, only_changed=True leaves it alone."
-    raise ImportIncompleteError(message, report=report) from cause
+    error = ImportIncompleteError(message, report=report)
+    is_about_data = isinstance(failure, InvalidDataError) or type(failure) is ApiError
+    error._skipping_helps = is_about_data and ledger.has_sound_rows_left
+    raise error from cause
 
 
 def by_row(rejections: Iterable[Rejection]) -> list[Rejection]:
@@ -71,7 +74,6 @@ def _report(ledger: Ledger, ending: Ending) -> ImportReport:
     if auto_ids:  # Every spelling of a record's id is listed.
         begun = (*outcomes.saved, *outcomes.partial, *outcomes.unknown)
         auto_ids |= {record: new for record in begun if (new := ledger.new_id(record))}
-    is_about_data = isinstance(ledger.failure, InvalidDataError) or type(ledger.failure) is ApiError
     return ImportReport(
         ids=[] if ending.is_background else done,
         submitted=done if ending.is_background else [],
@@ -83,8 +85,6 @@ def _report(ledger: Ledger, ending: Ending) -> ImportReport:
         ignored_columns=ending.ignored_columns,
         candidates=ending.candidates,
         mismatched=ending.mismatched,
-        _was_finished=ledger.has_any(State.SAVED) and not ledger.has_sent,
-        _skipping_helps=is_about_data and ledger.has_sound_rows_left,
     )
 
 

@@ -1,7 +1,9 @@
 """Study events."""
 
 from datetime import date
-from typing import TypedDict
+from typing import Required
+
+from typing_extensions import TypedDict
 
 from redcap_async.arguments import name_of
 from redcap_async.files.readers.source import RecordSource, Source
@@ -31,8 +33,8 @@ _HEADERS = {
 class StudyEvent(TypedDict, total=False):
     """One repeat of one participant's event. Here `subjectKey` is the Participant ID."""
 
-    subjectKey: str
-    studyEventOID: str
+    subjectKey: Required[str]
+    studyEventOID: Required[str]
     studyEventRepeatKey: str
     startDate: str
     endDate: str | None

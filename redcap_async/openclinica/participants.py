@@ -1,7 +1,9 @@
 """Participants and their contact information."""
 
 from itertools import count
-from typing import TypedDict
+from typing import Required
+
+from typing_extensions import TypedDict
 
 from redcap_async.errors import warn
 from redcap_async.files.readers.source import RecordSource, Source
@@ -33,8 +35,8 @@ _PAGE_SIZE = 100
 class Participant(TypedDict, total=False):
     """Here `subjectKey` is the Participant ID. In ODM, `SubjectKey` is the OID."""
 
-    subjectKey: str
-    subjectOid: str
+    subjectKey: Required[str]
+    subjectOid: Required[str]
     status: str
     participateStatus: str | None
     createdBy: str | None

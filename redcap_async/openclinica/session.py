@@ -2,7 +2,7 @@
 
 import logging
 import os
-from typing import Any, Self
+from typing import Any, Self, Unpack, cast
 
 import httpx
 
@@ -23,11 +23,22 @@ from redcap_async.openclinica.tokens import (
     token_address,
     usable_token,
 )
+from redcap_async.session_options import SessionOptions, with_keywords_of
 from redcap_async.transport.address import checked_url
 from redcap_async.transport.channel import Channel
 from redcap_async.transport.pool import DEFAULT_TIMEOUT, Pool, Timeout, Verify
 from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
 from redcap_async.transport.tasks import AsyncOnly
+
+
+class OpenClinicaOptions(SessionOptions, total=False):
+    """`AsyncOpenClinica` describes each."""
+
+    url: str
+    username: str | None
+    password: str | None
+    token: str | None
+    token_url: str | None
 
 
 @traced
@@ -117,14 +128,14 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Participants, Events, Async
         logging.getLogger("httpx").addFilter(hide_participants)
 
     @classmethod
-    def from_env(cls, **options: Any) -> Self:
+    @with_keywords_of(__init__, url=None)
+    def from_env(cls, **options: Unpack[OpenClinicaOptions]) -> Self:
         """Make a session from environment variables.
 
         It reads OPENCLINICA_URL, OPENCLINICA_USERNAME, OPENCLINICA_PASSWORD, OPENCLINICA_TOKEN,
         OPENCLINICA_TOKEN_URL and OPENCLINICA_RATE_LIMIT_STORE.
 
-        Args:
-            **options: Any argument of `AsyncOpenClinica`. It takes the place of its variable.
+        The keywords are those of `AsyncOpenClinica`. Each takes the place of its variable.
 
         Returns:
             The session.
@@ -132,16 +143,17 @@ class AsyncOpenClinica(ClinicalImports, StudyTables, Participants, Events, Async
         Raises:
             InputError: The URL is not set, or there is no way to log in.
         """
+        given = cast(dict[str, Any], options)
         for name in ("url", "username", "password", "token", "token_url", "rate_limit_store"):
-            options.setdefault(name, os.environ.get(f"OPENCLINICA_{name.upper()}") or None)
-        options.update(password=hidden(options["password"]), token=hidden(options["token"]))
-        if not options["url"]:
+            given.setdefault(name, os.environ.get(f"OPENCLINICA_{name.upper()}") or None)
+        given.update(password=hidden(given["password"]), token=hidden(given["token"]))
+        if not given["url"]:
             raise InputError("Set OPENCLINICA_URL to the address that ends in /OpenClinica.")
-        if not options["token"] and not (options["username"] and options["password"]):
+        if not given["token"] and not (given["username"] and given["password"]):
             raise InputError(
                 "Set OPENCLINICA_USERNAME and OPENCLINICA_PASSWORD, or OPENCLINICA_TOKEN."
             )
-        return cls(**options)
+        return cls(**given)
 
     async def list_jobs(self, study: str, *, site: str | None = None) -> list[dict[str, object]]:
         """List the jobs of a study or a site.

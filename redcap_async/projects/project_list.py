@@ -6,31 +6,21 @@ import tomllib
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-
-import httpx
+from typing import Unpack
 
 from redcap_async.arguments import StrPath
 from redcap_async.client import AsyncRedcap, store_from_env
 from redcap_async.errors import InputError, reworded
-from redcap_async.transport.pool import DEFAULT_TIMEOUT, Timeout, Verify
-from redcap_async.transport.retry import DEFAULT_RETRY, RetryPolicy
+from redcap_async.session_options import SessionOptions, with_keywords_of
 
 _KEYS = ("url", "token_env")
 _SHAPE = 'Give each project a table: [projects.NAME] with url = "..." and token_env = "VARIABLE".'
 
 
 @asynccontextmanager
+@with_keywords_of(AsyncRedcap.__init__)
 async def open_projects(
-    path: StrPath,
-    *,
-    concurrency: int = 4,
-    requests_per_minute: int | None = 300,
-    retry: RetryPolicy = DEFAULT_RETRY,
-    timeout: Timeout = DEFAULT_TIMEOUT,
-    verify: Verify = True,
-    allow_http: bool = False,
-    http_client: httpx.AsyncClient | None = None,
-    rate_limit_store: str | os.PathLike[str] | None = None,
+    path: StrPath, **options: Unpack[SessionOptions]
 ) -> AsyncIterator[dict[str, AsyncRedcap]]:
     """Open a session for each project in a TOML file. Use it with `async with`.
 
@@ -48,25 +38,16 @@ async def open_projects(
     Raises:
         InputError: The file cannot be used, or a variable is empty or missing.
     """
+    options.setdefault("rate_limit_store", store_from_env())
     async with AsyncExitStack() as stack:
         servers: dict[str, AsyncRedcap] = {}
         sessions = {}
         for name, (url, token) in _read(Path(path)).items():
             try:
                 if url not in servers:
-                    server = AsyncRedcap(
-                        url,
-                        None,
-                        concurrency=concurrency,
-                        requests_per_minute=requests_per_minute,
-                        retry=retry,
-                        timeout=timeout,
-                        verify=verify,
-                        allow_http=allow_http,
-                        http_client=http_client,
-                        rate_limit_store=rate_limit_store or store_from_env(),
+                    servers[url] = await stack.enter_async_context(
+                        AsyncRedcap(url, None, **options)
                     )
-                    servers[url] = await stack.enter_async_context(server)
                 sessions[name] = servers[url].with_token(os.environ[token])
             except InputError as error:
                 raise reworded(error, f"The project {name!r}: {error}") from None

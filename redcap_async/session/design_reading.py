@@ -15,11 +15,13 @@ from redcap_async.bulk.scheduler import gather
 from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary, parse_choices
 from redcap_async.errors import RedcapError
-from redcap_async.formats.key_columns import DAG, EVENT, INSTRUMENT
+from redcap_async.formats.key_columns import DAG, EVENT, INSTANCE, INSTRUMENT
 from redcap_async.formats.odm.rows import Repeating
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_memory import Recall
 from redcap_async.transport.api import Api, reading, unless_refused
+from redcap_async.types import CodebookEntry
+from redcap_async.values.codebook import codebook
 
 MAPPING, REPEATS = "formEventMapping", "repeatingFormsEvents"
 # Codes of which every server makes a column's name as we do.
@@ -89,12 +91,41 @@ async def read_design(
     return Design(
         dictionary=None if metadata is None else _dictionary(recall, metadata, given, names),
         project_id=str(info["project_id"]) if "project_id" in info else None,
+        title=str(info.get("project_title") or ""),
         auto_numbering=setting(info, "record_autonumbering_enabled"),
         unique_field=str(info.get("secondary_unique_field") or ""),
         longitudinal=longitudinal,
         event_forms=_event_forms(mapping),
         repeating=set() if in_full and not repeats else _repeating(repeating, longitudinal),
     )
+
+
+async def read_codebook(recall: Recall) -> list[CodebookEntry]:
+    dictionary, (forms,) = await gather(
+        partial(read_dictionary, recall), partial(_replies, recall, "instrument")
+    )
+    keys = row_keys_of(await recall.get("project"))
+    events, arms = await _replies(recall, EVENT in keys and "event", EVENT in keys and "arm")
+    # A labels export names the arm only where several have events.
+    has_arms = len({event["arm_num"] for event in events or ()}) > 1
+    names = {
+        str(arm["arm_num"]): f" (Arm {arm['arm_num']}: {arm['name']})"
+        for arm in arms or ()
+        if has_arms
+    }
+    labels = {
+        e["unique_event_name"]: e["event_name"] + names.get(str(e["arm_num"]), "")
+        for e in events or ()
+    }
+    return codebook(_with_forms(dictionary, forms), keys, labels)
+
+
+def row_keys_of(info: Mapping[str, Any]) -> list[str]:
+    """Return the columns that follow the id in the project's exports."""
+    keys = [EVENT] if setting(info, "is_longitudinal") else []
+    if setting(info, "has_repeating_instruments_or_events"):
+        keys += [INSTRUMENT, INSTANCE]
+    return keys
 
 
 async def is_longitudinal(api: SessionApi) -> bool | None:

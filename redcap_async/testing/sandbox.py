@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from starlette.requests import Request
 
 from redcap_async.client import AsyncRedcap
 from redcap_async.errors import InputError
+from redcap_async.session_options import SessionOptions, with_keywords_of
 from redcap_async.testing.clock import Clock
 from redcap_async.testing.faults import Faults
 from redcap_async.testing.redcap.context import Context
@@ -188,12 +189,14 @@ class Sandbox(Server):
         with self._listen(port) as origin:
             yield f"{origin}/api/"
 
-    def connect(self, token: str | None, **options: Any) -> AsyncRedcap:
+    @with_keywords_of(AsyncRedcap.__init__, requests_per_minute=None)
+    def connect(self, token: str | None, **options: Unpack[SessionOptions]) -> AsyncRedcap:
         """Make a session that reaches the sandbox with no socket and no rate limit.
+
+        The other keywords are those of `AsyncRedcap`.
 
         Args:
             token: From `add_project` or `add_user`.
-            **options: Keywords of `AsyncRedcap`.
 
         Returns:
             The session.

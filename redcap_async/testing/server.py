@@ -5,7 +5,7 @@ import secrets
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -132,9 +132,9 @@ class Server:
         self._free_at[0] = max(now, self._free_at[0]) + seconds
         return self._free_at[0] - now
 
-    def _client_options(self, options: dict[str, Any]) -> dict[str, Any]:
+    def _client_options(self, options: Mapping[str, object]) -> dict[str, Any]:
         client = httpx.AsyncClient(transport=_Direct(self))
-        return {"requests_per_minute": None, "http_client": client} | options
+        return {"requests_per_minute": None, "http_client": client, **options}
 
     @contextmanager
     def _listen(self, port: int) -> Iterator[str]:

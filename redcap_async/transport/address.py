@@ -57,7 +57,9 @@ def api_advice(url: httpx.URL) -> str:
     return f" The API's address is probably {url.scheme}://{url.netloc.decode()}{root}/api/"
 
 
-def checked_token(token: str) -> str:
+def checked_token(token: str | None) -> str:
+    if token is None:
+        raise InputError("The token is None. If it came from an environment variable, set that.")
     token = token.strip(" \t\r\n\xa0\u200b\ufeff") if isinstance(token, str) else ""
     if not re.fullmatch(r"[!-~]+", token):
         raise InputError("The token is empty or has spaces or stray characters. Copy it again.")

@@ -135,7 +135,10 @@ class Api:
 
     def request(self, call: Call) -> Request:
         if self.token is None and "token" not in call.params:
-            raise InputError("This session has no token, and the call needs one. Use with_token.")
+            raise InputError(
+                "This session has no token, and the call needs one. If the token came from an "
+                "environment variable, that is not set. Set it, or use with_token."
+            )
         params = {"token": self.token, "returnFormat": "json", **call.params}
         body = encode_form(params, multipart=call.multipart)
 

@@ -1,6 +1,7 @@
 """The HTTP connections."""
 
 import os
+import re
 import ssl
 from collections.abc import AsyncIterator
 from dataclasses import replace
@@ -47,6 +48,9 @@ class Pool:
         keeps_cookies: bool = False,
     ) -> None:
         """Cookies may be kept only where every request is the same user's."""
+        if client is not None and not isinstance(client, httpx.AsyncClient):
+            kind = f"{type(client).__module__.partition('.')[0]}.{type(client).__name__}"
+            raise InputError(f"http_client must be an httpx.AsyncClient, and this is a {kind}.")
         if client is not None and verify is not True:
             raise InputError("verify has no effect with http_client. Set it on that client.")
         if isinstance(timeout, int | float):
@@ -189,6 +193,13 @@ def transfer_verdict(error: httpx.RequestError | ssl.SSLError, host: str) -> Ver
     if isinstance(
         error, httpx.ConnectError | httpx.ConnectTimeout | httpx.PoolTimeout | httpx.ProxyError
     ):
+        if re.search(r"(?i)key usage|key identifier|not marked critical", str(error)):
+            message = (
+                f"A certificate of {host} or its authority lacks an extension that Python demands "
+                f"from version 3.13 ({error}). Have it issued anew, or pass as verify= an "
+                "ssl.SSLContext whose verify_flags lack ssl.VERIFY_X509_STRICT."
+            )
+            return Verdict(UnreachableError(message), Cause.FATAL, may_have_acted=False)
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             message = (
                 f"The TLS certificate of {host} is not trusted ({error}). If your institution "

@@ -1,11 +1,18 @@
 """What each exported column is. Codebooks, typed tables and synced databases all ask here."""
 
-from collections.abc import Mapping
+import html
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from redcap_async.dictionary.fields import Dictionary
-from redcap_async.formats.key_columns import INSTANCE, KEY_LABELS, SURVEY_ID
+from redcap_async.formats.key_columns import EVENT, INSTANCE, KEY_LABELS, SURVEY_ID
+from redcap_async.types import CodebookEntry
 from redcap_async.values.types import Kind, kind_of
+
+_ATTRIBUTES = r"(?:\s+[^<>]*=[^<>]*)?\s*/?"
+_BREAK = re.compile(rf"</?(?:br|p|div|li|td|th|tr|h[1-6]){_ATTRIBUTES}>", re.IGNORECASE)
+_TAG = re.compile(rf"</?[A-Za-z][\w:]*{_ATTRIBUTES}>|<!--.*?-->", re.DOTALL)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,3 +65,30 @@ def describe(name: str, dictionary: Dictionary) -> Description:
         choices={column.choice_code: column.choice_label} if is_tick else column.choices,
         missing=dictionary.missing_labels if takes_codes else {},
     )
+
+
+def codebook(
+    dictionary: Dictionary, keys: Sequence[str], event_labels: Mapping[str, str]
+) -> list[CodebookEntry]:
+    """Describe the columns of a plain export, in its order. `keys` follow the id."""
+    id_field, *others = dictionary.columns
+    return [
+        CodebookEntry(
+            column=about.column,
+            field=about.field,
+            form=about.form,
+            label=plain_text(about.label),
+            type=about.kind,
+            identifier=about.is_identifier,
+            choices={
+                code: plain_text(label)
+                for code, label in (event_labels if about.column == EVENT else about.codes).items()
+            },
+        )
+        for about in (describe(name, dictionary) for name in (id_field, *keys, *others))
+    ]
+
+
+def plain_text(label: str) -> str:
+    """Take out a label's HTML. A sign such as that of "<5 mg" stays."""
+    return " ".join(html.unescape(_TAG.sub("", _BREAK.sub(" ", label))).split())

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+from redcap_async.dictionary.design import Design
 from redcap_async.dictionary.fields import Dictionary
 from redcap_async.dictionary.suggestions import suggest
 from redcap_async.errors import InputError
@@ -22,6 +23,9 @@ _LABELS_EXPORT = (
     "This looks like a labels export: its header has labels in place of field names. Pass "
     'raw_or_label="label", or export the data again with raw names and codes.'
 )
+
+# Unknown columns suggest the wrong project if they are many, or several and at least half.
+_SEVERAL, _MANY = 3, 10
 
 
 def clean_name(name: str) -> str:
@@ -77,9 +81,11 @@ class Headers:
         pairs = zip(header, unique, strict=True)
         return [own if self.is_ignored(clean_name(name)) else name for name, own in pairs]
 
-    def why_no_id(self, header: Sequence[str], id_field: str) -> str:
+    def why_no_id(self, header: Sequence[str], id_field: str, design: Design) -> str:
         if self._are_labels(header):
             return _LABELS_EXPORT
+        if question := wrong_project(design, list(map(clean_name, header))):
+            return f"The project's ids are in {id_field!r}, which is no column here.{question}"
         near = (name for name in header if suggest(name, [id_field]))
         hint = next((f" {name!r} is near it. Did you mean {id_field!r}?" for name in near), "")
         return (
@@ -165,3 +171,18 @@ class Headers:
         rest = {column.name for column in columns} - {name, self._dictionary.id_field}
         rest = {other for other in rest if not other.endswith("_complete")}
         return bool(rest) and rest <= others
+
+
+def wrong_project(design: Design, columns: Sequence[str]) -> str:
+    """Return a question if so many of the columns are unknown that it may be another project's."""
+    if not (dictionary := design.dictionary):
+        return ""
+    fields = [name for name in columns if name not in (dictionary.id_field, *KEY_LABELS)]
+    unknown = sum(dictionary.form_of(name) is None for name in fields)
+    if unknown < _MANY and (unknown < _SEVERAL or 2 * unknown < len(fields)):
+        return ""
+    project = f"{design.title!r}" if design.title else "the token's"
+    return (
+        f" It lacks {unknown:,} of the source's {len(fields):,} fields. Is this the right project? "
+        f"Check that the source is meant for {project}."
+    )

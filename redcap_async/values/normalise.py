@@ -17,7 +17,7 @@ from redcap_async.formats.key_columns import DAG, INSTANCE, ROW_KEYS
 from redcap_async.reports import Rejection
 from redcap_async.values.cell_text import CellText, Origins
 from redcap_async.values.chunk import RowChunk
-from redcap_async.values.headers import Headers, clean_name
+from redcap_async.values.headers import Headers, clean_name, wrong_project
 from redcap_async.values.labels import Labels
 from redcap_async.values.reading_options import ReadingOptions
 from redcap_async.values.spelling import to_text
@@ -53,6 +53,7 @@ class Normaliser:
         self.has_no_ids = False
         """The whole source lacks the id column, so nothing else is worth saying of it."""
         self._columns = dictionary.columns if dictionary else {}
+        self._design = design
         self._options = options
         self._labels = Labels(design, dictionary) if dictionary and options.labels else None
         self._is_first = True
@@ -75,12 +76,12 @@ class Normaliser:
         if len(kept) < len(clean):
             is_kept = [row is not None for row in clean]
             numbers, rows = list(compress(numbers, is_kept)), list(compress(rows, is_kept))
-        speaks_for_all = self._is_first and len(kept) > (0 if self._is_table else 1)
-        if speaks_for_all and not any(self.id_field in row for row in kept):
+        speaks_for_all = len(kept) > (0 if self._is_table else 1)
+        lacks_ids = self._is_first and not any(self.id_field in row for row in kept)
+        if lacks_ids and (speaks_for_all or wrong_project(self._design, shape)):
             del self.rejected[known:]
-            self._reject(
-                numbers[0], {}, self.id_field, self.headers.why_no_id(shape, self.id_field)
-            )
+            why = self.headers.why_no_id(shape, self.id_field, self._design)
+            self._reject(numbers[0], {}, self.id_field, why)
             self.has_no_ids = True
         self._is_first = False
         is_uniform = self._given is shape and not (self._options.eav or self._has_gaps)

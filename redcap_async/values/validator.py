@@ -10,6 +10,7 @@ from redcap_async.reports import Rejection
 from redcap_async.values.cell_text import Origins
 from redcap_async.values.chunk import Cell, Chunk, rejection_of
 from redcap_async.values.duplicates import Duplicates
+from redcap_async.values.headers import wrong_project
 from redcap_async.values.keys import key_problems, misplaced
 from redcap_async.values.numbers import DecimalMarks
 from redcap_async.values.reading_options import ReadingOptions
@@ -64,8 +65,7 @@ class Validator:
 
     def check(self, chunk: Chunk, *, is_final: bool) -> None:
         """If the chunk `is_final`, it may be sent before the later ones are checked."""
-        for name in [name for name in chunk.names if name not in self._met]:
-            self._meet(name, chunk)
+        self._meet(chunk)
         self.rejected += self.values.check(chunk, is_final=is_final)
         self._check_keys(chunk)
         self._duplicates.note(chunk)
@@ -106,11 +106,19 @@ class Validator:
         self.values.respell(chunk)
         self._leave_out_zeros(chunk)
 
-    def _meet(self, name: str, chunk: Chunk) -> None:
-        self._met.add(name)
-        if name not in self._dictionary.columns and not self._dictionary.is_read_only(name):
-            self._reject(chunk, chunk.first_with(name), name, self._unknown(name))
-            self.fatal = True
+    def _meet(self, chunk: Chunk) -> None:
+        dictionary, new = self._dictionary, [name for name in chunk.names if name not in self._met]
+        self._met.update(new)
+        unknown = [n for n in new if n not in dictionary.columns and not dictionary.is_read_only(n)]
+        self.fatal |= bool(unknown)
+        question = wrong_project(self._design, new) if unknown else ""
+        for name in unknown:
+            message = self._unknown(name)
+            if question:  # Advice to leave each one out would let the wrong file in.
+                message = (
+                    f"The project has no field {name!r}.{question if name == unknown[0] else ''}"
+                )
+            self._reject(chunk, chunk.first_with(name), name, message)
 
     @cached_property
     def _speller(self) -> Speller:

@@ -19,6 +19,7 @@ from redcap_async.testing import Faults
 from redcap_async.testing.redcap.site import Site
 from tests.processes import command, heed_ctrl_c
 from tests.support import BASELINE, ROOT, TOKEN, read_csv
+from tests.systems import ON_WINDOWS, is_private
 
 COMMAND = str(Path(sys.executable).with_name("redcap-async"))
 HEADER = "study_id,redcap_event_name,name,born,pulse\n"
@@ -37,8 +38,8 @@ def variables(redcap_url, token):
 @pytest.fixture
 def start(variables, tmp_path):
     """The installed program, for tests that send it Ctrl-C."""
-    if os.name == "nt":
-        pytest.skip("Ctrl-C cannot be sent to one process there")
+    if ON_WINDOWS:
+        pytest.skip("Ctrl-C cannot be sent to one process on Windows")
 
     def start(*arguments):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
@@ -90,7 +91,7 @@ def test_a_dry_run_counts_what_would_be_erased(run, redcap_sandbox, token, tmp_p
     assert "1 new, 1 changed, 0 unchanged.\n2 cells would be erased." in out
     assert not [text for text in ("No problems", "Sample One") if text in out + err]
     assert [row["new"] for row in read_csv(tmp_path / "c.csv")] == ["'=1+1", "", ""]
-    assert (tmp_path / "c.csv").stat().st_mode & 0o077 == 0
+    assert is_private(tmp_path / "c.csv")
     blind = redcap_sandbox.add_user(token, "blind", data_export=0)
     assert "only validated" in run(0, "import", "a.csv", "--dry-run", REDCAP_TOKEN=blind)[1]
     run(0, "import", "a.csv", "--read-back")
@@ -135,7 +136,7 @@ async def test_the_other_parts_of_a_project(run, redcap_sandbox, token, tmp_path
     assert "Female" in run(0, "report", "1", "-", "--labels")[0]
     run(0, "log", "log.json", "--begin", "2020-01-01")
     assert "Data export (API)" in [
-        e["action"] for e in json.loads((tmp_path / "log.json").read_text())
+        e["action"] for e in json.loads((tmp_path / "log.json").read_text("utf-8"))
     ]
 
 
@@ -302,7 +303,7 @@ def test_no_message_that_the_command_can_show_names_a_python_keyword():
     left = {}
     for folder in ("imports", "exports", "dictionary", "files", "transport"):
         for path in (ROOT / "redcap_async" / folder).rglob("*.py"):
-            tree = ast.parse(path.read_text())
+            tree = ast.parse(path.read_text("utf-8"))
             notes = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
             for node in ast.walk(tree):
                 text = getattr(node, "value", None) if isinstance(node, ast.Constant) else None

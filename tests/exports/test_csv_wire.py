@@ -12,7 +12,7 @@ from tests.support import (
     AWKWARD_TEXT,
     BASELINE,
     PROJECTS,
-    VALID,
+    USUAL,
     WITH_EXPORTS,
     array,
     classic_project,
@@ -158,7 +158,7 @@ async def test_a_report_as_a_table_and_the_identifier_flag(sandbox):
 
 @needs_corpus
 @pytest.mark.filterwarnings("ignore::redcap_async.RedcapWarning")
-@pytest.mark.parametrize("name", VALID)
+@pytest.mark.parametrize("name", USUAL)
 async def test_a_frame_goes_back_and_changes_nothing(sandbox, name):
     redcap = sandbox.connect(sandbox.add_project(PROJECTS / name / "project.xml"))
     before = await redcap.export_table(**GRAY)

@@ -2,7 +2,6 @@ import asyncio
 import json
 import logging
 import re
-import stat
 from datetime import date, datetime, timedelta
 from xml.etree import ElementTree
 
@@ -22,6 +21,7 @@ from tests.support import (
     read_csv,
     tapped,
 )
+from tests.systems import is_private
 
 AWKWARD = 'a "quoted", text\r\nline two\ttab <&> ]]> é 日本 😀 \\ '
 
@@ -197,7 +197,7 @@ async def test_downloads_hold_the_exact_rows(redcap, everything, tmp_path, suffi
     assert (result.path, result.records, result.rows) == (path, 21, len(everything))
     assert list(ra.read_records(path)) == everything
     assert list(tmp_path.iterdir()) == [path]
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert is_private(path)
     independent = {"csv": read_csv, "json": lambda path: json.loads(path.read_bytes())}
     if suffix in independent:
         assert independent[suffix](path) == everything
@@ -223,7 +223,7 @@ async def test_an_empty_project_still_has_a_header(sandbox, everything, tmp_path
         for suffix in ("csv", "json", "jsonl", "xml", "parquet", "xlsx"):
             await redcap.download_records(tmp_path / f"a.{suffix}")
             assert list(ra.read_records(tmp_path / f"a.{suffix}")) == []
-    assert (tmp_path / "a.csv").read_text().strip().split(",") == list(everything[0])
+    assert (tmp_path / "a.csv").read_text("utf-8").strip().split(",") == list(everything[0])
 
 
 async def test_bad_destinations_fail_before_any_request(sandbox, redcap, tmp_path):

@@ -154,7 +154,7 @@ async def test_a_combined_checkbox_has_arrived(redcap):
 @pytest.mark.parametrize("records", ["1", []])
 async def test_a_named_column_of_redcaps_own_comes_alone(redcap, tmp_path, name, records):
     await redcap.download_records(tmp_path / "a.csv", fields=[name, "pulse"], records=records)
-    assert (tmp_path / "a.csv").read_text().splitlines()[0].split(",")[4:] == [name, "pulse"]
+    assert (tmp_path / "a.csv").read_text("utf-8").splitlines()[0].split(",")[4:] == [name, "pulse"]
 
 
 async def test_a_named_column_that_the_project_lacks_is_named(redcap):

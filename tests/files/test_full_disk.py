@@ -1,7 +1,6 @@
 """A limit on file size makes real writes fail, as a full disk does."""
 
 import random
-import resource
 from contextlib import contextmanager
 from unittest import mock
 
@@ -11,6 +10,8 @@ import redcap_async as ra
 from tests.support import people
 
 PLACE = {"record": "1", "field": "consent_form", "event": "baseline_arm_1"}
+
+resource = pytest.importorskip("resource", reason="Windows has no limit on a file's size")
 
 
 @contextmanager
@@ -36,7 +37,7 @@ async def test_no_half_file_is_left(redcap, tmp_path, suffix, room):
             await redcap.download_file(path=path, **PLACE)
         else:
             await redcap.download_records(path, batch_size=3)
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+    assert [file.read_text("utf-8") for file in tmp_path.iterdir()] == ["earlier"]
 
 
 async def test_an_import_stops_when_its_checkpoint_cannot_grow(redcap, sandbox, token, tmp_path):

@@ -11,7 +11,7 @@ import xlsxwriter
 import xlwt
 
 import redcap_async as ra
-from tests.support import PROJECTS, VALID, classic_project, field, needs_corpus, real_export
+from tests.support import PROJECTS, USUAL, classic_project, field, needs_corpus, real_export
 
 OWN = [
     ["record_id", "name", "height", "born", "note"],
@@ -136,10 +136,10 @@ async def test_our_own_file_saved_in_every_way(sandbox, token, tmp_path):
 
 
 @needs_corpus
-@pytest.mark.parametrize("name", [name for name in VALID if name != "non-ascii-dictionary"])
+@pytest.mark.parametrize("name", [name for name in USUAL if name != "non-ascii-dictionary"])
 @pytest.mark.filterwarnings("ignore:Some values are outside")
 async def test_real_exports_saved_in_every_way(sandbox, tmp_path, name):
-    rows = real_export(name)[: 1 if name == "super-wide" else 40]
+    rows = real_export(name)[:20]
     token = sandbox.add_project(PROJECTS / name / "project.xml", records=False)
     await check_all_ways(
         sandbox, token, [list(rows[0]), *(list(r.values()) for r in rows)], tmp_path

@@ -4,7 +4,6 @@ import itertools
 import json
 import logging
 import os
-import stat
 import subprocess
 import sys
 import threading
@@ -18,6 +17,7 @@ from redcap_async.imports.resuming.journal import Journal
 from redcap_async.testing.redcap.site import Site
 from tests import chaos
 from tests.support import BASELINE, ROOT, Tap, filled, is_import, people, session, tapped
+from tests.systems import KILLED_CODE, is_private
 
 IMPORT = """
 import asyncio, sys
@@ -79,7 +79,7 @@ async def test_sigkill_and_resume(sandbox, tmp_path, path, monkeypatch, auto, at
         process = subprocess.Popen(
             [sys.executable, "-c", IMPORT, url, token, source, path, str(auto)]
         )
-        assert process.wait() == -9
+        assert process.wait() == KILLED_CODE
         async with session(url, token) as redcap:
             try:
                 report = await redcap.import_records(
@@ -153,9 +153,9 @@ async def test_every_torn_write_still_resumes(redcap, sandbox, token, path, stop
 
 
 async def test_the_file_is_private_and_holds_no_secret(token, path, stopped):
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600
-    assert token not in path.read_text()
-    assert "Person" not in path.read_text()
+    assert is_private(path)
+    assert token not in path.read_text("utf-8")
+    assert "Person" not in path.read_text("utf-8")
 
 
 async def test_other_damaged_and_newer_files_are_left_alone(redcap, path, stopped):

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import redcap_async as ra
-from tests.support import PROJECTS, VALID, classic_project, field, needs_corpus
+from tests.support import PROJECTS, USUAL, classic_project, field, needs_corpus
 
 LABELS = {"raw_or_label": "label", "raw_or_label_headers": "label"}
 
@@ -48,7 +48,7 @@ async def test_eav_and_one_whole_form(redcap, full, options):
 
 
 @needs_corpus
-@pytest.mark.parametrize("name", [name for name in VALID if name != "non-ascii-dictionary"])
+@pytest.mark.parametrize("name", [name for name in USUAL if name != "non-ascii-dictionary"])
 @pytest.mark.filterwarnings("ignore:Some values are outside", "ignore:The CSV holds text")
 async def test_real_projects(sandbox, tmp_path, name):
     full, empty = (sandbox.add_project(PROJECTS / name / "project.xml", r) for r in (True, False))

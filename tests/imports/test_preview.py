@@ -15,7 +15,7 @@ from tests.support import (
     BASELINE,
     KEYS,
     PROJECTS,
-    VALID,
+    USUAL,
     array,
     classic_project,
     field,
@@ -135,7 +135,7 @@ async def test_the_preview_is_what_an_import_then_does(seed, kind, overwrite):
 
 @needs_corpus
 @pytest.mark.filterwarnings("ignore::redcap_async.RedcapWarning")
-@pytest.mark.parametrize("name", VALID)
+@pytest.mark.parametrize("name", USUAL)
 async def test_a_projects_own_export_is_unchanged(sandbox, tmp_path, name):
     redcap, tap = tapped(sandbox, sandbox.add_project(PROJECTS / name / "project.xml"))
     done = await redcap.download_records(tmp_path / "a.csv", **WHOLE)

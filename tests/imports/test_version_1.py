@@ -60,7 +60,9 @@ async def test_the_same_rows_resume_from_a_list_or_a_stream(sandbox, tmp_path, w
 async def test_rows_can_be_corrected_only_once_it_has_become_version_2(sandbox, tmp_path):
     redcap, tap, _, options = await as_it_was(sandbox, tmp_path, "rows.csv", auto=False)
     longer = tmp_path / "longer.csv"
-    longer.write_text(make.source("rows.csv").read_text() + "p21;Person 21;70.0;2024-01-21\n")
+    longer.write_text(
+        make.source("rows.csv").read_text("utf-8") + "p21;Person 21;70.0;2024-01-21\n"
+    )
     with pytest.raises(ra.InputError, match="exactly as it was"):
         await redcap.import_records(longer, **options)
     assert not tap.imports
@@ -71,6 +73,6 @@ async def test_rows_can_be_corrected_only_once_it_has_become_version_2(sandbox, 
 
 def test_its_reading_never_changes_and_borrows_no_rule_from_today():
     folder = ROOT / "redcap_async" / "imports" / "resuming" / "version_1"
-    code = "".join((folder / name).read_text() for name in ("reading.py", "text.py"))
+    code = "".join((folder / name).read_text("utf-8") for name in ("reading.py", "text.py"))
     assert not re.search(r"redcap_async\.(values|dictionary|formats\.(csv|cells))", code)
     assert hashlib.sha256(code.encode()).hexdigest()[:16] == "245e2605c22aa7ea"

@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-import shutil
 import subprocess
 import sys
 import unicodedata
@@ -27,6 +26,7 @@ from tests.support import (
     session,
     tapped,
 )
+from tests.systems import KILLED_CODE, copy_of, is_private, needs_unix
 
 IDS = [
     "1",
@@ -115,7 +115,7 @@ async def test_a_project_is_copied_under_faults_and_after_kills(
                 subprocess.run(
                     [sys.executable, "-c", KILLED, redcap_url, token, method, folder]
                 ).returncode
-                == -9
+                == KILLED_CODE
             )
             sandbox.faults = Faults.mixed(0.3, seed=1, stall_seconds=0)
             with suppress(ra.RedcapError):
@@ -126,7 +126,7 @@ async def test_a_project_is_copied_under_faults_and_after_kills(
     paths = [path for path in tmp_path.rglob("*") if path.suffix != ".part"]
     assert sum(path.is_file() for path in paths) == 1 + 3 * len(IDS)
     assert len({unicodedata.normalize("NFC", str(path)).casefold() for path in paths}) == len(paths)
-    assert not [path for path in paths if path.stat().st_mode & 0o077]
+    assert all(map(is_private, paths))
 
 
 @needs_corpus
@@ -156,7 +156,9 @@ async def test_a_second_run_fetches_only_what_differs(redcap, sandbox, token, th
     await watched.download_attachments(tmp_path)
     assert sorted(form["record"] for form in fetches(tap)) == ["1", "2"]
     assert [path.read_bytes() for path in paths] == [b"new", b"2", b"3"]
-    entries = {e["record"]: e for e in json.loads((tmp_path / "index.json").read_text())["files"]}
+    entries = {
+        e["record"]: e for e in json.loads((tmp_path / "index.json").read_text("utf-8"))["files"]
+    }
     assert (tmp_path / entries["1"]["replaced"][0]["path"]).read_bytes() == b"1"
     await redcap.download_attachments(tmp_path, records="4")
     assert [entries[n]["gone"] for n in "123"] == [False, False, True]
@@ -231,11 +233,19 @@ async def test_a_sheet_is_uploaded_and_a_false_success_is_caught(sandbox, token,
     ] == [["1", "2"], ["3"], ["4"]]
 
 
-@pytest.mark.parametrize("path", ["../secret.pdf", "/etc/hostname", "link/secret.pdf"])
+@pytest.mark.parametrize(
+    "path",
+    [
+        "../secret.pdf",
+        "/etc/hostname",
+        pytest.param("link/secret.pdf", marks=needs_unix("links for ordinary users")),
+    ],
+)
 async def test_an_index_cannot_point_outside(redcap, three, tmp_path, path):
     await redcap.download_attachments(folder := tmp_path / "files")
-    (folder / "link").symlink_to(tmp_path)
-    index = json.loads((folder / "index.json").read_text())
+    if path.startswith("link"):
+        (folder / "link").symlink_to(tmp_path)
+    index = json.loads((folder / "index.json").read_text("utf-8"))
     index["files"][0]["path"] = path
     (folder / "index.json").write_text(json.dumps(index))
     for call in (redcap.upload_attachments, redcap.download_attachments):
@@ -245,7 +255,7 @@ async def test_an_index_cannot_point_outside(redcap, three, tmp_path, path):
 
 async def test_a_stored_version_1_index_opens(sandbox, tmp_path):
     """The files are fixed on purpose: whatever a release has stored must keep opening."""
-    folder = shutil.copytree(ROOT / "tests" / "stored" / "attachments-v1", tmp_path / "files")
+    folder = copy_of(ROOT / "tests" / "stored" / "attachments-v1", tmp_path / "files")
     redcap = session(
         token=sandbox.add_project(), http_client=httpx.AsyncClient(transport=Tap(sandbox))
     )

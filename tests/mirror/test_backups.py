@@ -1,7 +1,6 @@
 """A backup restores to the same rows and bytes, or says what it could not."""
 
 import json
-import shutil
 from contextlib import suppress
 
 import httpx
@@ -22,6 +21,7 @@ from tests.support import (
     people,
     tapped,
 )
+from tests.systems import copy_of
 
 WHOLE = dict.fromkeys(
     ("export_survey_fields", "export_data_access_groups", "export_blank_for_gray_form_status"), True
@@ -337,6 +337,6 @@ async def test_a_plain_export_is_no_backup(redcap, sandbox, token, tmp_path):
 
 async def test_a_stored_backup_restores(sandbox, tmp_path):
     """The files are fixed on purpose: whatever a release has stored must keep opening."""
-    folder = shutil.copytree(ROOT / "tests" / "stored" / "backup-v1", tmp_path / "out")
+    folder = copy_of(ROOT / "tests" / "stored" / "backup-v1", tmp_path / "out")
     report = await sandbox.connect(await new_project(sandbox, folder)).restore_project(folder, "a")
     assert (report.records, report.files, report.not_restored) == (["1"], 2, [])

@@ -31,6 +31,7 @@ from tests.support import (
     session,
     tapped,
 )
+from tests.systems import KILLED_CODE, is_private
 
 DAY = 86_400
 FLAGS = ("export_survey_fields", "export_data_access_groups", "export_blank_for_gray_form_status")
@@ -229,7 +230,7 @@ async def test_a_kill_leaves_the_old_state(redcap_sandbox, redcap_url, database)
         await redcap.import_metadata([*await redcap.export_metadata(), field("more", form="other")])
         assert (
             subprocess.run([sys.executable, "-c", KILLED, redcap_url, token, database]).returncode
-            == -9
+            == KILLED_CODE
         )
         assert len(query(database, "SELECT * FROM enrolment")) == 2
         assert (await redcap.sync_records(database)).deleted == ["1"]
@@ -252,7 +253,7 @@ async def test_a_full_disk_leaves_the_old_state(redcap, sandbox, tmp_path, monke
         await redcap.sync_records(path)
     assert ("Person" in str(raised.value), raised.value.__context__) == (False, None)
     assert query(f"sqlite:///{path}", "SELECT count(*) FROM enrolment") == [(3,)]
-    assert path.stat().st_mode & 0o077 == 0
+    assert is_private(path)
 
 
 async def test_views_survive_and_other_tables_are_left_alone(redcap, sandbox, database):

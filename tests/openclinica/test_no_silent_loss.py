@@ -214,6 +214,6 @@ async def test_nothing_is_erased_or_dropped_by_accident(oc, tmp_path):
     await save(oc, path)
     await save(oc, [replace(PULSE, value=float("nan"))])
     assert await values(oc, form="F_V") == ["9"]
-    path.write_text(path.read_text().replace("</SubjectData>", "</SubjectData>" + typed))
+    path.write_text(path.read_text("utf-8").replace("</SubjectData>", "</SubjectData>" + typed))
     with pytest.raises(ra.InputError, match="under no subject"):
         await oc.import_clinical_data(path)

@@ -33,7 +33,7 @@ async def test_a_read_falls_back_no_further_than_it_must(server, clinic, tmp_pat
     paths.clear()
     path = await oc.download_clinical_data("S", tmp_path / "a.xml", include_metadata=True)
     assert list(ra.read_odm(path)) == whole
-    assert path.read_text().count("<FormDef") == 3
+    assert path.read_text("utf-8").count("<FormDef") == 3
     assert sum(path.endswith("design") for path in paths) <= 1
 
 
@@ -191,7 +191,7 @@ async def test_a_user_with_no_role_keeps_the_old_download(server, clinic, tmp_pa
     server.limit_role("ELSEWHERE")
     with pytest.raises(ra.OpenClinicaError, match="no role"):
         await clinic.download_clinical_data("S", tmp_path / name, **options)
-    assert (tmp_path / name).read_text() == "old"
+    assert (tmp_path / name).read_text("utf-8") == "old"
 
 
 async def test_a_sites_user_reads_and_lists_jobs_there(server, clinic):

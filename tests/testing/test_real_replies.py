@@ -12,7 +12,7 @@ from redcap_async import types
 from redcap_async.testing import Faults
 from tests.support import BASELINE, URL, Tap, classic_project, field
 
-STUDY = Path(redcap_async.testing.__file__).with_name("study.xml").read_text()
+STUDY = Path(redcap_async.testing.__file__).with_name("study.xml").read_text("utf-8")
 MEDICATION = {"study_id": "1", **BASELINE, "redcap_repeat_instrument": "medication"}
 
 

@@ -16,6 +16,7 @@ from redcap_async.transport import host, shared_window
 from redcap_async.transport.rate_stores import Ask, default_file, stores_for
 from tests.servers import free_port, needs_redis, redis_server, wait_until
 from tests.support import on_both_loops, people
+from tests.systems import is_private
 
 # The window is shortened, so that several go by.
 WORKER = """
@@ -117,7 +118,7 @@ async def test_without_redis_a_quarter_is_shared_through_a_file(sandbox, token):
         assert [await served_at_once(sandbox, token, url) for _ in range(2)] == [3, 0]
     assert "hunter2" not in str([str(warning.message) for warning in caught])
     assert token.encode() not in default_file().read_bytes()
-    assert default_file().stat().st_mode & 0o077 == 0
+    assert is_private(default_file())
 
 
 @pytest.mark.parametrize("kind", ["text", "database", "folder"])

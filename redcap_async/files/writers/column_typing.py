@@ -105,6 +105,11 @@ class _Converter:
 
     def field(self) -> Any:
         metadata = {key: value for key, value in self._column.metadata.items() if value}
+        # A label may look like a number, and a retired code leaves a column of choices as text.
+        if self._column.has_labels:
+            metadata["holds"] = "labels"
+        elif self._column.kind == "choice" and self.kind == "text":
+            metadata["holds"] = "codes"
         if self.misfits:
             metadata["misfits"] = json.dumps(self.misfits, ensure_ascii=False)
         return pa.field(self.name, _TYPES[self.kind], metadata=metadata or None)

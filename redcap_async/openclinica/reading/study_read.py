@@ -3,9 +3,10 @@
 from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
 from dataclasses import replace
-from typing import IO, TypedDict
+from typing import IO
 
 import anyio
+from typing_extensions import TypedDict
 
 from redcap_async.arguments import name_of
 from redcap_async.bulk.progress import Meter

@@ -4,13 +4,15 @@ import secrets
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Unpack
 from urllib.parse import unquote
 
 from starlette.datastructures import UploadFile
 from starlette.requests import Request
 
 from redcap_async.openclinica import AsyncOpenClinica
+from redcap_async.openclinica.session import OpenClinicaOptions
+from redcap_async.session_options import with_keywords_of
 from redcap_async.testing.faults import Faults
 from redcap_async.testing.openclinica.jobs import Jobs
 from redcap_async.testing.openclinica.routes import Call, Routes, page
@@ -135,11 +137,11 @@ class OpenClinicaSandbox(Server):
         with self._listen(port) as origin:
             yield f"{origin}/OpenClinica", origin + _TOKEN_PATH
 
-    def connect(self, **options: Any) -> AsyncOpenClinica:
+    @with_keywords_of(AsyncOpenClinica.__init__, requests_per_minute=None)
+    def connect(self, **options: Unpack[OpenClinicaOptions]) -> AsyncOpenClinica:
         """Make a session that reaches the sandbox with no socket and no rate limit.
 
-        Args:
-            **options: Keywords of `AsyncOpenClinica`.
+        The keywords are those of `AsyncOpenClinica`.
 
         Returns:
             The session.
@@ -150,7 +152,9 @@ class OpenClinicaSandbox(Server):
             "password": self.password,
             "token_url": origin + _TOKEN_PATH,
         }
-        return AsyncOpenClinica(f"{origin}/OpenClinica", **self._client_options(login | options))
+        return AsyncOpenClinica(
+            f"{origin}/OpenClinica", **self._client_options({**login, **options})
+        )
 
     async def _prepare(self, request: Request) -> Work:
         content, files = {}, {}
