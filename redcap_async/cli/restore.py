@@ -25,7 +25,7 @@ def restore(
 
     async def work() -> Code:
         async with connection.from_environment(token_file) as redcap:
-            with terminal.Bars("Restoring", "records, then files") as bars:
+            with terminal.Bars("Restoring", "records or files") as bars:
                 report = await redcap.restore_project(directory, name, progress=bars)
         if as_json:
             terminal.print_json(asdict(report))

@@ -58,6 +58,7 @@ def _numbered_id_field(row: Mapping[Any, Any]) -> str | None:
 
 
 async def _ids_under(api: SessionApi, id_field: str) -> ProjectIds | None:
+    """Listing ids takes nothing from a dictionary but the name of its first field."""
     try:
         return ProjectIds(await list_stored(api, Dictionary([{"field_name": id_field}])))
     except RedcapError:  # The id check asks again, and knows what each failure means.

@@ -9,6 +9,7 @@ exported one adds `project_id`, `title`, `file`, `sha256`, `dictionary`, `dictio
 `records`, `rows` and `selection`, a hash of the options. A failed one adds `error`, the error's
 type, and under `previous` the entry of the files that are in place. A backup adds `design`,
 `design_sha256`, `attachments`, `repository`, `groups`, `missing_data_codes` and `unseen`.
+For the moment in which files are replaced, `pending` has the entry of the new ones.
 """
 
 from contextlib import suppress
@@ -26,8 +27,14 @@ from redcap_async.transport.tasks import in_thread
 
 NAME, VERSION = "manifest.json", 2
 Entry = dict[str, Any]
+UNFINISHED = "Unfinished"
 # The key of each file's name in an entry, to the key of its hash.
 HASHES = {"file": "sha256", "dictionary": "dictionary_sha256", "design": "design_sha256"}
+
+
+def entry_of_failure(attempt: Entry, error: str) -> Entry:
+    kept = {key: attempt[key] for key in ("server", "started", "run") if key in attempt}
+    return kept | {"status": "failed", "error": error}
 
 
 def damaged_in(folder: Path, entry: Entry) -> list[str]:
@@ -67,6 +74,10 @@ class Manifest:
             ) from None
         if version not in (1, VERSION):
             raise InputError(f"{self._path} is from a newer redcap-async. Upgrade to use it.")
+        for name, entry in self.projects.items():
+            # A run was killed about the time at which it moved these files into place.
+            if (pending := entry.pop("pending", None)) and not damaged_in(directory, pending):
+                self.projects[name] = entry_of_failure(pending, UNFINISHED) | {"previous": pending}
 
     async def begin_run(self) -> None:
         """On disk before any work, so that older files never pass for this run's."""
@@ -89,9 +100,15 @@ class Manifest:
         """A failed entry keeps that of the files in place, which `files` gives if they are new."""
         previous = files | {"run": self._run} if files else self.files_of(name)
         if entry["status"] == "failed" and previous:
-            entry["previous"] = previous
+            entry["previous"] = {key: value for key, value in previous.items() if key != "pending"}
         self.projects[name] = entry | {"run": self._run}
         await self._save()
+
+    async def announce(self, name: str, files: Entry) -> None:
+        """Note the files that will replace the project's, so that a kill leaves no doubt."""
+        if self.files_of(name):
+            self.projects[name]["pending"] = files | {"run": self._run}
+            await self._save()
 
     async def look_again(self, name: str) -> None:
         """After a failure among the files, take back each hash that is no longer true."""

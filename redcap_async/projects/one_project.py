@@ -38,6 +38,7 @@ from redcap_async.mirror.attachments.index import FileIndex
 from redcap_async.mirror.attachments.listing import file_fields
 from redcap_async.mirror.backups import saving
 from redcap_async.mirror.backups.backup import DOCUMENTS, FILES
+from redcap_async.mirror.backups.groups import labels_of
 from redcap_async.mirror.backups.repository import (
     RepositoryIndex,
     Tree,
@@ -45,12 +46,14 @@ from redcap_async.mirror.backups.repository import (
     list_tree,
 )
 from redcap_async.mirror.backups.structure import fetch_design
+from redcap_async.mirror.index_file import IndexFile
 from redcap_async.reports import Download, Progress
 from redcap_async.session.api import SessionApi
-from redcap_async.transport.api import reading, unless_refused
+from redcap_async.transport.api import unless_refused
 from redcap_async.transport.log_lines import error_name
 from redcap_async.transport.tasks import in_thread
 
+_INDEXES: dict[str, type[IndexFile]] = {"attachments": FileIndex, "repository": RepositoryIndex}
 _STAGING = ".staging"
 _DICTIONARY, _DESIGN = ".dictionary.json", ".design.xml"
 
@@ -129,20 +132,17 @@ class OneProject:
     async def note_failure(self, error: Exception) -> None:
         """Only the kind of error is kept, since its message may quote a value."""
         with suppress(StorageError):  # The report has the failure either way.
-            await self._record(self._failure(error_name(error)))
-
-    def _failure(self, error: str) -> manifest.Entry:
-        kept = {key: self._entry[key] for key in ("server", "started") if key in self._entry}
-        return kept | {"status": "failed", "error": error}
+            await self._record(manifest.entry_of_failure(self._entry, error_name(error)))
 
     async def _record(self, entry: manifest.Entry, files: manifest.Entry | None = None) -> None:
         await self._manifest.record(self._name, entry | {"finished": _now()}, files)
 
     def _check_owner(self, project_id: object) -> None:
+        """Refuse, before anything is written, to replace files that are something else's."""
         earlier = self._manifest.files_of(self._name) or {}
         owner = earlier.get("server"), str(earlier.get("project_id"))
         data = self._orders.folder / earlier.get("file", self._names["file"])
-        if earlier and data.exists() and owner != (self._entry["server"], str(project_id)):
+        if data.exists() and earlier and owner != (self._entry["server"], str(project_id)):
             raise InputError(
                 f"{data} is of project {owner[1]} at {owner[0]}, and this token is of project "
                 f"{project_id} at {self._entry['server']}. Check the token. If it is meant, move "
@@ -150,6 +150,16 @@ class OneProject:
                 f"files of {self._name!r} out of the folder first. If only the server's address "
                 f"has changed, correct it in {manifest.NAME}."
             )
+        if data.exists() and "design" in earlier and not self._target.is_backup:
+            raise InputError(
+                f"{data} is part of a backup, which a plain export would spoil. Pass backup=True, "
+                "or export to another folder."
+            )
+        for key, kind in _INDEXES.items():
+            if key in self._names:
+                kind(self._orders.folder / self._names[key]).claim(
+                    self._entry["server"], project_id
+                )
 
     async def _still_good(self, about: manifest.Entry) -> Download | None:
         folder, earlier = self._orders.folder, self._manifest.exported_in_this_run(self._name)
@@ -160,7 +170,7 @@ class OneProject:
             return None
         if await in_thread(manifest.damaged_in, folder, earlier):
             return None
-        for key, kind in (("attachments", FileIndex), ("repository", RepositoryIndex)):
+        for key, kind in _INDEXES.items():
             if key in wanted and not await in_thread(
                 (await in_thread(kind, folder / wanted[key])).is_whole
             ):
@@ -180,7 +190,10 @@ class OneProject:
                     partial(draft.file.write, orjson.dumps(metadata, option=orjson.OPT_INDENT_2))
                 )
             if export and self._target.is_backup:
-                saving.check_ids(export)
+                earlier = self._manifest.files_of(self._name) or {}
+                saving.check_listing(
+                    export, earlier["records"] if "design" in earlier and path.exists() else 0
+                )
             if export:
                 download = await to_file(self._api, staging / path.name, self._target, export)
                 if self._target.is_backup:
@@ -203,17 +216,14 @@ class OneProject:
 
     async def _save_design(self, export: Export, staging: Path) -> None:
         async with drafting(staging / self._names["design"]) as draft:
-            structure, groups, self._tree = await gather(
+            structure, self._tree = await gather(
                 partial(fetch_design, self._api, draft.file),
-                partial(self._api.rows_if_allowed, reading("dag")),
                 lambda: unless_refused(list_tree(self._api)),
             )
-        self.unseen = await saving.unseen_in(export, structure)
+        self.unseen = await saving.unseen_in(self._api, export, structure)
         if self._tree is None:
             self.unseen.append(saving.REPOSITORY)
-        labels = {
-            group["unique_group_name"]: group["data_access_group_name"] for group in groups or ()
-        }
+        labels = await labels_of(self._api, structure, export.dictionary.id_field)
         self._entry |= {"groups": labels, "unseen": self.unseen}
 
     async def _publish(self, staging: Path, download: Download) -> None:
@@ -224,6 +234,7 @@ class OneProject:
             path = download.path if key == "file" else staging / self._names[key]
             entry |= {key: path.name, manifest.HASHES[key]: await in_thread(sha256_at, path)}
         with anyio.CancelScope(shield=True):
+            await self._manifest.announce(self._name, entry | {"finished": _now()})
             try:
                 for path in sorted(staging.iterdir()):
                     with storage_errors(folder / path.name):
@@ -232,7 +243,10 @@ class OneProject:
                 await self._manifest.look_again(self._name)
                 raise
             if self._orders.attachments:
-                await self._record(self._failure("Unfinished"), files=entry | {"finished": _now()})
+                await self._record(
+                    manifest.entry_of_failure(entry, manifest.UNFINISHED),
+                    files=entry | {"finished": _now()},
+                )
             else:
                 await self._record(entry)
 

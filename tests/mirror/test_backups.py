@@ -340,3 +340,73 @@ async def test_a_stored_backup_restores(sandbox, tmp_path):
     folder = copy_of(ROOT / "tests" / "stored" / "backup-v1", tmp_path / "out")
     report = await sandbox.connect(await new_project(sandbox, folder)).restore_project(folder, "a")
     assert (report.records, report.files, report.not_restored) == (["1"], 2, [])
+
+
+@pytest.mark.parametrize("may_list", [(1, 1), (0, 1), (1, 0)])
+async def test_a_record_never_lands_in_a_group_of_a_like_name(
+    sandbox, token, redcap, tmp_path, may_list
+):
+    labels = [f"University Hospital {city}" for city in ("Aachen", "Bonn", "Cologne")]
+    await redcap.import_dags(
+        [{"data_access_group_name": n, "unique_group_name": ""} for n in labels]
+    )
+    aachen, bonn, _ = (group["unique_group_name"] for group in (await redcap.export_dags())[-3:])
+    await redcap.delete_dags([aachen])
+    await redcap.import_records([{"study_id": 1, **BASELINE, "redcap_data_access_group": bonn}])
+
+    def user(token, right):
+        return sandbox.add_user(token, "own", data_access_groups=right, file_repository=1)
+
+    await ra.export_projects(
+        {"a": sandbox.connect(user(token, may_list[0]))}, tmp_path, backup=True
+    )
+    copy = user(await new_project(sandbox, tmp_path), may_list[1])
+    if not may_list[1]:
+        assert "like names" in await refusal_of(sandbox, copy, tmp_path)
+        return
+    await sandbox.connect(copy).restore_project(tmp_path, "a")
+    (row,) = await sandbox.connect(copy).export_records(raw_or_label="label", **WHOLE)
+    assert row["redcap_data_access_group"] == labels[1]
+
+
+@pytest.mark.parametrize("rights", [{"data_export": 3}, {"data_access_group": "north"}])
+async def test_a_token_that_cannot_see_all_overwrites_nothing(sandbox, copy, tmp_path, rights):
+    await sandbox.connect(copy).import_records([{"study_id": 1, **BASELINE, "name": "Other"}])
+    limited = sandbox.add_user(copy, "limited", file_repository=1, **rights)
+    assert "token" in await refusal_of(sandbox, limited, tmp_path)
+
+
+async def test_a_good_backup_is_not_replaced_by_much_less(sandbox, token, redcap, tmp_path):
+    await redcap.import_records(people(20))
+    await ra.export_projects({"a": redcap}, tmp_path, backup=True)
+    moved = redcap.with_token(sandbox.add_user(token, "moved", data_access_group="north"))
+    for session, backup, said in ((moved, True, "20 fewer"), (redcap, False, "would spoil")):
+        with pytest.raises(ra.ExportIncompleteError, match=said):
+            await ra.export_projects({"a": session}, tmp_path, backup=backup)
+    with pytest.warns(ra.RedcapWarning, match="did not finish"):
+        report = await sandbox.connect(await new_project(sandbox, tmp_path)).restore_project(
+            tmp_path, "a"
+        )
+    assert (len(report.records), report.not_restored) == (20, [])
+
+
+@pytest.mark.parametrize("trouble", ["listing", "kill"])
+async def test_an_unfinished_night_restores_with_no_old_file_as_new(
+    sandbox, origin, copy, tmp_path, monkeypatch, trouble
+):
+    async def fail(form, send):
+        return httpx.Response(503) if form.get("type") == "eav" else None
+
+    async def die(*_, **__):
+        raise KilledError
+
+    redcap = tapped(sandbox, origin, fail)[0]
+    await redcap.import_file("3", "consent_form", "new.pdf", b"new", **HERE)
+    if trouble == "kill":  # It comes between the files and the manifest.
+        monkeypatch.setattr("redcap_async.mirror.manifest.Manifest.record", die)
+    with suppress(ra.ExportIncompleteError, KilledError, BaseExceptionGroup):
+        await ra.export_projects({"a": redcap}, tmp_path, backup=True)
+    with pytest.warns(ra.RedcapWarning, match="did not finish"):
+        report = await sandbox.connect(copy).restore_project(tmp_path, "a")
+    listed = {(item.record, item.field) for item in report.not_restored}
+    assert listed >= {("3", "consent_form"), ("", "the attachments"), ("", "the File Repository")}

@@ -80,12 +80,19 @@ async def test_a_retyped_column_under_a_view_is_retired(redcap, sandbox, databas
     await settled(redcap, sandbox, database, 3)
     query(database, "CREATE VIEW fast AS SELECT study_id, pulse FROM vitals")
     query(database, "CREATE VIEW faster AS SELECT * FROM fast")
-    await redesign(redcap, pulse={VALIDATION: ""})
+    query(database, "CREATE INDEX heavy ON vitals (study_id) WHERE weight > 100")
+    await redesign(redcap, pulse={VALIDATION: ""}, weight={VALIDATION: ""})
     with pytest.warns(ra.RedcapWarning, match="pulse__retired|fast, faster"):
         report = await redcap.sync_records(database)
-    assert (report.dropped, report.broken_views) == (["vitals.pulse"], ["fast", "faster"])
+    assert (report.dropped, report.broken_views) == (
+        ["vitals.pulse", "vitals.weight"],
+        ["fast", "faster"],
+    )
     assert query(database, "SELECT pulse FROM vitals WHERE study_id = '1'") == [("61",)]
-    assert (await redcap.sync_records(database, full=True)).dropped == []
+    # The next reload clears away a retired column, unless a view still reads it.
+    with pytest.warns(ra.RedcapWarning, match="weight__retired|columns: heavy"):
+        report = await redcap.sync_records(database, full=True)
+    assert report.dropped == ["vitals.weight__retired"]
 
 
 @needs_postgres
@@ -152,6 +159,18 @@ async def test_all_that_is_lost_is_in_the_report_a_warning_and_the_runs(
     said = "\n".join(str(warning.message) for warning in caught)
     assert last == (2, report.reason, "enrolment.name\nvitals", said)
     assert (await limited.sync_records(database, full=True)).dropped == []
+
+
+async def test_a_view_of_a_group_column_that_went_is_named(redcap, sandbox, database):
+    await settled(redcap, sandbox, database, 2)
+    query(database, "CREATE VIEW sites AS SELECT redcap_data_access_group FROM vitals")
+    await redcap.delete_dags([group["unique_group_name"] for group in await redcap.export_dags()])
+    with pytest.warns(ra.RedcapWarning, match="dropped or moved"):
+        report = await redcap.sync_records(database)
+    assert ("vitals.redcap_data_access_group" in report.dropped, report.broken_views) == (
+        True,
+        ["sites"],
+    )
 
 
 async def test_a_column_stays_in_its_table_and_a_moved_one_is_named(sandbox, database, monkeypatch):

@@ -79,7 +79,8 @@ class _SheetReader:
         for cell in row.findall(_CELL):
             address = cell.get("r")
             column = _column_of(address.rstrip("0123456789")) if address else column + 1
-            kind, text = cell.get("t", "n"), cell.findtext(_VALUE) or _inline_text(cell)
+            kind = cell.get("t", "n")
+            text = (kind == "inlineStr" and _inline_text(cell)) or cell.findtext(_VALUE, "")
             formula = cell.find(_FORMULA)
             if formula is not None and formula.get("t") == "array" and formula.get("ref"):
                 self._arrays.append(_range(formula.attrib["ref"]))

@@ -2,5 +2,5 @@
 
 out   `saving` says what a backup must hold, and `repository` mirrors the File Repository
 in    `restore` opens the `backup`, holds it against the project's `structure`, and then has
-      `records`, `attachments` and `documents` each check, send and read back their part
+      `groups`, `records`, `attachments` and `documents` check, send and read back their part
 """

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
 from redcap_async.bulk.progress import Meter
-from redcap_async.errors import BadReplyError, reworded
+from redcap_async.errors import ApiError, BadReplyError, reworded
 from redcap_async.exports.selection import Selection
 from redcap_async.files.file_hashes import sha256_of
 from redcap_async.files.writers.downloads import attachment, save_attachment
@@ -13,7 +13,7 @@ from redcap_async.mirror.attachments.listing import Spot, file_fields, list_file
 from redcap_async.mirror.attachments.transfers import for_each, is_about_the_file
 from redcap_async.mirror.attachments.upload_sources import Wanted
 from redcap_async.mirror.attachments.uploads import send_file, signature_fields
-from redcap_async.mirror.backups.backup import Backup
+from redcap_async.mirror.backups.backup import ATTACHMENTS, Backup
 from redcap_async.mirror.backups.records import Cell, OtherDataError
 from redcap_async.reports import NotRestored
 from redcap_async.session.api import SessionApi
@@ -23,6 +23,7 @@ from redcap_async.transport.tasks import in_thread
 from redcap_async.values.keys import misplaced
 
 T = TypeVar("T")
+_MANY = 10
 NOT_IN_BACKUP = "The backup did not get this file."
 
 
@@ -38,14 +39,14 @@ class Attachments:
         self._held: set[Spot] = set()
         entries = {entry.spot.key: entry for entry in backup.attachments.current()}
         signatures = signature_fields(backup.dictionary)
-        for cell in cells:
+        for cell, name in cells.items():
             event, instrument, instance = cell.place
             key = Spot(cell.record, event, cell.column, instance).key
             form = backup.dictionary.field_forms[cell.column]
             entry = entries.pop(key, None)
             if cell.column in signatures:
                 self.left_out.append(cell.left_out("REDCap refuses signatures."))
-            elif not entry:
+            elif not entry or (ATTACHMENTS in backup.unfinished and entry.name != name):
                 self.left_out.append(cell.left_out(NOT_IN_BACKUP))
             elif misplaced(backup.design, event, instrument, form):
                 self.left_out.append(cell.left_out("Its instrument is no longer in this event."))
@@ -72,6 +73,12 @@ class Attachments:
 
         waiting = [key for key in self._wanted if key not in self._held]
         refused = await each_or_raise(self._api, waiting, send, meter)
+        if len(refused) == len(self._wanted) > _MANY:
+            raise ApiError(
+                "REDCap refuses every attachment, so the fault is not theirs. Call again when "
+                f"that is mended. {refused[0][1]}",
+                status=400,
+            )
         for key, reason in refused:
             self._leave_out(self._wanted.pop(key), reason)
         if sent := {key for key in waiting if key in self._wanted}:

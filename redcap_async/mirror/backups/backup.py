@@ -19,9 +19,12 @@ from redcap_async.formats.json import JsonRowParser
 from redcap_async.mirror import manifest
 from redcap_async.mirror.attachments.index import FileIndex
 from redcap_async.mirror.backups.repository import RepositoryIndex
+from redcap_async.mirror.backups.saving import REPOSITORY
 from redcap_async.mirror.backups.structure import Structure, structure_at
 from redcap_async.mirror.index_file import NAME
 
+ATTACHMENTS = "the attachments"
+_FOLDERS = {"attachments": ATTACHMENTS, "repository": REPOSITORY}
 FILES, DOCUMENTS = ".files", ".repository"
 
 
@@ -35,8 +38,10 @@ class Backup:
     attachments: FileIndex
     repository: RepositoryIndex
     groups: dict[str, str]
-    """Each unique name to its label, if the token could list them."""
+    """Each unique name to its label."""
     unseen: list[str]
+    unfinished: list[str]
+    """The kinds of file that the run which saved the records did not get to the end of."""
 
     @property
     def design(self) -> Design:
@@ -105,6 +110,11 @@ def open_backup(folder: Path, name: str) -> Backup:
         repository=repository,
         groups=entry["groups"],
         unseen=entry["unseen"],
+        unfinished=[
+            what
+            for key, what in _FOLDERS.items()
+            if key not in entry and what not in entry["unseen"]
+        ],
     )
 
 

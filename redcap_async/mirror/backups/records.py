@@ -66,6 +66,8 @@ class Records:
 
     def __init__(self, api: SessionApi, backup: Backup) -> None:
         self.ids: list[str] = []
+        self.sent_ids: list[str] = []
+        """Those with a row that the design still has a place for."""
         self.left_out: dict[Cell, str] = {}
         self.files: dict[Cell, str] = {}
         """The name in each file field that has one."""
@@ -83,6 +85,8 @@ class Records:
         """Find what cannot be sent. This blocks."""
         for rows in self._backup.records():
             self.ids.append(record := rows[0][self._id])
+            if not all(map(self._problem_with, rows)):
+                self.sent_ids.append(record)
             self.groups.update(filter(None, (row.get(DAG) for row in rows)))
             if any(row.get(SURVEY_ID) for row in rows):
                 self.left_out[Cell(record, ("", "", ""), SURVEY_ID)] = _SURVEYS
@@ -227,6 +231,12 @@ class Records:
             ids = [rows[0][self._id] for rows in group]
             names = [*self._columns, DAG]
             stored = await fetch_stored(self._api, self._backup.dictionary, ids, names)
+            if unreadable := sorted(stored.unreadable - {DAG}):
+                raise InputError(
+                    f"This token cannot export {some(unreadable)}, so it can neither check for "
+                    "other "
+                    "data nor read back. Call again with a token that has full export rights."
+                )
             held = {key: record.rows for key, record in stored.records.items()}
             return await in_thread(lambda: [d for rows in group for d in self._compare(rows, held)])
 
@@ -268,7 +278,7 @@ class Records:
         """It may trim text or change its line ends, and mark a form that has data Incomplete."""
         if cell.column.endswith("_complete") and (wanted, held) == ("", "0"):
             return True
-        return wanted.split() == held.split()
+        return wanted.strip().splitlines() == held.strip().splitlines()
 
 
 def _is_said(column: Column, value: str) -> bool:

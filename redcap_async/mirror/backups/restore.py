@@ -6,8 +6,6 @@ It keeps no state. A second call finds what the first saved by reading the proje
 from functools import partial
 from pathlib import Path
 
-import orjson
-
 from redcap_async.bulk.progress import Meter
 from redcap_async.bulk.scheduler import gather
 from redcap_async.dictionary.fields import Dictionary
@@ -16,15 +14,16 @@ from redcap_async.files.locks import reading_in
 from redcap_async.mirror.backups.attachments import Attachments
 from redcap_async.mirror.backups.backup import Backup, open_backup
 from redcap_async.mirror.backups.documents import Documents
+from redcap_async.mirror.backups.groups import Groups, is_in_a_group
 from redcap_async.mirror.backups.records import Records
 from redcap_async.mirror.backups.structure import Structure, fetch_structure
 from redcap_async.reports import NotRestored, ProgressCallback, RestoreReport
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import read_dictionary
-from redcap_async.transport.api import reading, writing
 from redcap_async.transport.tasks import in_thread
 
 _UNSEEN = "The token that made the backup could not see it."
+_UNFINISHED = "The latest backup did not finish these, so some may be lacking or older."
 
 
 async def restore(
@@ -38,29 +37,34 @@ async def restore(
             partial(read_dictionary, api.recall()), partial(fetch_structure, api)
         )
         _check_design(backup, dictionary, structure, name)
+        if await is_in_a_group(api, structure):
+            raise InputError(
+                "This token's user is in a data access group, and would put every record there. "
+                "Nothing was restored. Use the token of a user who is in none."
+            )
         records = Records(api, backup)
         await in_thread(records.survey)
         attachments = Attachments(api, backup, records.files)
         documents = Documents(api, backup.repository)
-        groups = (
-            await api.rows_if_allowed(reading("dag")) if records.groups or backup.groups else []
-        )
-        records.group_names = _names_in_project(backup, groups or [])
+        groups = Groups(api, backup.groups, records.groups)
+        await groups.match(structure)
+        records.group_names = groups.names
 
         for part in (records, attachments, documents):
             await part.refuse_other_data()
 
-        if groups is not None and await _add_groups(api, backup, records.groups, groups):
-            records.group_names = _names_in_project(backup, await api.rows(reading("dag")))
+        await groups.add_lacking(structure)
+        records.group_names = groups.names
         await records.send(progress)
         await attachments.send(meter)
         await documents.send(meter)
         await records.read_back()
     return RestoreReport(
-        records=records.ids,
+        records=records.sent_ids,
         files=attachments.count + documents.count,
         not_restored=[
             *(NotRestored(record="", field=what, reason=_UNSEEN) for what in backup.unseen),
+            *(NotRestored(record="", field=what, reason=_UNFINISHED) for what in backup.unfinished),
             *(cell.left_out(reason) for cell, reason in records.left_out.items()),
             *attachments.left_out,
             *documents.left_out,
@@ -69,7 +73,7 @@ async def restore(
 
 
 def _check_design(backup: Backup, dictionary: Dictionary, structure: Structure, name: str) -> None:
-    """Only what decides where a value stands, and which values fit, must be the same."""
+    """Labels, logic and settings may differ. Columns, types, codes and places may not."""
     ours, theirs = (
         {
             c.name: (c.form, c.kind, c.validation, c.importable, set(c.choices))
@@ -89,27 +93,3 @@ def _check_design(backup: Backup, dictionary: Dictionary, structure: Structure, 
             f"This project's design differs from the backup's, in {some(differences)}. Nothing was "
             f"restored. Check the token, or make a new project from {name}.design.xml."
         )
-
-
-def _names_in_project(backup: Backup, groups: list[dict[str, str]]) -> dict[str, str]:
-    """A unique name follows its label, but two like labels get theirs by their order."""
-    by_label = {group["data_access_group_name"]: group["unique_group_name"] for group in groups}
-    if len(by_label) < len(groups):  # Labels cannot tell these apart.
-        return {}
-    return {name: by_label[label] for name, label in backup.groups.items() if label in by_label}
-
-
-async def _add_groups(
-    api: SessionApi, backup: Backup, used: set[str], groups: list[dict[str, str]]
-) -> bool:
-    """The web page can leave the groups out of a new project. Return whether any was lacking."""
-    present = {
-        group[key] for group in groups for key in ("data_access_group_name", "unique_group_name")
-    }
-    labels = {name: name for name in sorted(used)} | backup.groups
-    lacking = [label for label in labels.values() if label not in present]
-    if lacking:
-        rows = [{"data_access_group_name": label, "unique_group_name": ""} for label in lacking]
-        data = orjson.dumps(rows)
-        await api.count(writing("dag", idempotent=False, action="import", format="json", data=data))
-    return bool(lacking)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from redcap_async.errors import InputError
 from redcap_async.exports.destinations import Target
 from redcap_async.exports.export import Export
-from redcap_async.formats.key_columns import DAG
+from redcap_async.mirror.backups.groups import is_in_a_group
 from redcap_async.mirror.backups.structure import Structure
+from redcap_async.transport.api import Api
 
 FORMATS = (".csv", ".json", ".jsonl")
 OTHER_GROUPS = "the records of other data access groups"
@@ -41,18 +42,24 @@ def as_backup(target: Target) -> Target:
     return replace(target, selection=selection, is_backup=True)
 
 
-def check_ids(export: Export) -> None:
+def check_listing(export: Export, records_before: int) -> None:
+    """`records_before` are those of the backup that this one would replace."""
     if export.listing is None:
         raise InputError(
             "This token's export rights hash or withhold record ids, so its backup could not be "
             "restored. Ask for full export rights."
         )
+    if (lost := records_before - len(export.listing)) > max(10, records_before / 5):
+        raise InputError(
+            f"The project lists {lost:,} fewer records than the {records_before:,} of its backup, "
+            "which was left as it is. The token may have been moved into a data access group. If "
+            "they should go, move the backup's files out of the folder first."
+        )
 
 
-async def unseen_in(export: Export, structure: Structure) -> list[str]:
+async def unseen_in(api: Api, export: Export, structure: Structure) -> list[str]:
     """Return what the project has and the token was not sent. The export must have been read."""
     unseen = await export.withheld()
-    # REDCap gives a group's member no group column.
-    if structure.groups and export.columns and DAG not in export.columns:
+    if await is_in_a_group(api, structure):
         unseen.append(OTHER_GROUPS)
     return unseen

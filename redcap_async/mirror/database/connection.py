@@ -1,6 +1,7 @@
 """One transaction on the user's database, which no other sync may share."""
 
 import os
+import re
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager, suppress
@@ -24,6 +25,8 @@ _TRIES, _PAUSE = 3, 1.0
 
 class _BlockedError(StorageError):
     """Another session holds a lock that the sync needs."""
+
+    table = ""
 
 
 class Database:
@@ -49,10 +52,11 @@ class Database:
             savepoint = await self.run(sa.Connection.begin_nested)
             try:
                 return await write()
-            except _BlockedError:
+            except _BlockedError as error:
+                table = error.table
                 await in_thread(self._guarded, savepoint.rollback)
             await anyio.sleep(_PAUSE if tries_left else 0)
-        raise _blocked_by(await self.run(self._engine.blockers))
+        raise _blocked_by(await self.run(lambda db: self._engine.blockers(db, table)))
 
     def _guarded(self, work: Callable[[], T]) -> T:
         with self._lock:
@@ -81,14 +85,23 @@ class Database:
 
     def _explained(self, error: sa.exc.SQLAlchemyError) -> Exception:
         if self._engine.is_blocked(error):
-            return _blocked_by("another program that is using it")
+            blocked = _blocked_by("another program that is using it")
+            named = re.search(
+                r'(?:TABLE|FROM|INTO|UPDATE) "?(\w+)', getattr(error, "statement", None) or ""
+            )
+            blocked.table = named[1] if named else ""
+            return blocked
         # Only the driver's first line, since its details quote rows.
         text = str(getattr(error, "orig", None) or type(error).__name__).partition("\n")[0]
         for secret in filter(None, (self._url.password, self._url.query.get("password"))):
             text = text.replace(str(secret), "[secret]")
         cure = "Check its address, its room and your rights in it."
-        if "view" in text or "depend" in text:
-            cure = "Drop what depends on the changed field, sync, and create it again."
+        if state_of(error) == "2BP01":  # These details name objects, and quote no row.
+            text += f" ({getattr(error, 'orig', error).diag.message_detail})"  # type: ignore[union-attr]
+        if any(sign in text for sign in ("view", "depend", "no such column")):
+            cure = (
+                "Drop your view, key or trigger that uses what changed, sync, and create it again."
+            )
         if state_of(error) == "22P05" or "conversion between UTF8" in text:
             text = "its encoding lacks a character that the project has"
             cure = "Sync to a database that was created with ENCODING 'UTF8'."

@@ -11,10 +11,10 @@ from redcap_async.errors import InUseError, StorageError, some, storage_errors
 _BUSY = "Another sync, or another program, is writing to this database. Wait for it to end."
 _ADVISORY_LOCK = 0x52435359
 _BLOCKERS = """
-    SELECT pid, usename, application_name, state, string_agg(DISTINCT relname, ', ')
+    SELECT pid, usename, application_name, state
     FROM pg_locks JOIN pg_class t ON t.oid = relation JOIN pg_stat_activity USING (pid)
     WHERE granted AND pid != pg_backend_pid() AND relkind = 'r' AND pg_table_is_visible(t.oid)
-        AND relname !~ '^pg_' AND datname = current_database()
+        AND relname = :table AND datname = current_database()
     GROUP BY 1, 2, 3, 4, xact_start ORDER BY xact_start
 """
 
@@ -61,7 +61,7 @@ class Sqlite:
     def is_blocked(self, error: sa.exc.SQLAlchemyError) -> bool:
         return "database is locked" in str(getattr(error, "orig", ""))
 
-    def blockers(self, db: sa.Connection) -> str:
+    def blockers(self, db: sa.Connection, table: str) -> str:
         return "another program that is using it"
 
 
@@ -89,13 +89,13 @@ class Postgres:
     def is_blocked(self, error: sa.exc.SQLAlchemyError) -> bool:
         return state_of(error) in ("55P03", "40P01")  # A lock's timeout, and a deadlock.
 
-    def blockers(self, db: sa.Connection) -> str:
+    def blockers(self, db: sa.Connection, table: str) -> str:
         """The oldest transaction comes first. Its query is left out, since it may hold values."""
         sessions = [
-            f"process {pid} ({', '.join(filter(None, about))}; it holds {tables})"
-            for pid, *about, tables in db.exec_driver_sql(_BLOCKERS)
+            f"process {pid} ({', '.join(filter(None, about))})"
+            for pid, *about in db.execute(sa.text(_BLOCKERS), {"table": table})
         ]
-        return some(sessions, 3) or "a session that has since let go"
+        return f"{some(sessions, 5) or 'a session that has since gone'} on the table {table}"
 
 
 def state_of(error: sa.exc.SQLAlchemyError) -> str | None:

@@ -2,13 +2,14 @@
 
 import re
 import sqlite3
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from redcap_async.errors import some
+from redcap_async.formats.key_columns import DAG, ROW_KEYS, SURVEY_ID
 from redcap_async.mirror.database.shapes import columns_of, quoted
 from redcap_async.mirror.database.state import FIELDS
 
@@ -49,7 +50,7 @@ class Inventory:
 
     present: set[Place]
     filled: set[Place]
-    """The fields' columns that a sync writes. Others are keys, or stay only for a view."""
+    """The columns of fields and keys that a sync writes. One that stays for a view is not."""
     views: dict[str, set[Place]]
     indexes: set[str]
 
@@ -63,40 +64,50 @@ class Losses:
     warnings: list[str]
 
 
-def take_inventory(db: sa.Connection, tables: Collection[str]) -> Inventory:
+def take_inventory(
+    db: sa.Connection, tables: Collection[str], columns: Collection[str]
+) -> Inventory:
+    """`columns` are the exported ones that the tables are filled with."""
     present = {Place(table, name) for table, own in columns_of(db, tables).items() for name in own}
     filled = set()
     if tables:
         homes = db.execute(sa.select(FIELDS.c.table_name, FIELDS.c.column_name))
         filled = {Place(*home) for home in homes} & present
+        keys, in_use = {*ROW_KEYS, DAG, SURVEY_ID} & {*columns}, {place.table for place in filled}
+        filled |= {place for place in present if place.column in keys and place.table in in_use}
     listed = db.exec_driver_sql(_INDEXES[db.dialect.name])
     indexes = {name for name, table in listed if table in tables and "_redcap_key_" not in name}
     return Inventory(present, filled, _views(db), indexes)
 
 
-def losses_between(before: Inventory, after: Inventory, synced: Collection[str]) -> Losses:
-    """`synced` are the tables that are written now."""
+def losses_between(
+    before: Inventory,
+    after: Inventory,
+    synced: Collection[str],
+    retired: Mapping[tuple[str, str], str],
+) -> Losses:
+    """`synced` are the tables that are written now. `retired` columns made way for another type."""
     columns = (before.present - after.present) | (before.filled - after.filled)
-    # A column of another type has taken the name of one that was retired.
-    retired = {
-        Place(table, name): new
-        for table, new in after.present - before.present - after.filled
-        for name in [re.sub(r"__retired\d*$", "", new)]
-        if name != new
-    }
     tables = {place.table for place in columns if place.table not in synced}
-    dropped = sorted({*map(Place, tables), *(c for c in columns if c.table in synced), *retired})
+    dropped = sorted(
+        {
+            *map(Place, tables),
+            *(c for c in columns if c.table in synced),
+            *(Place(*place) for place in retired),
+        }
+    )
     views = sorted(
         view
         for view, used in before.views.items()
         if any(place in dropped or place.table in tables for place in used)
+        or (used and not after.views.get(view))
     )
     homes = {place.column: place.table for place in after.filled - before.filled}
     still_there = after.present | {Place(place.table) for place in after.present}
 
     def in_words(place: Place) -> str:
         if place in retired:
-            return f"{place} (its type changed, so views have the empty {retired[place]})"
+            return f"{place} (its type changed, so what used it has the empty {retired[place]})"
         if place.column in homes:
             return f"{place} (now in {homes[place.column]})"
         return f"{place} (it stays, empty, for a view)" if place in still_there else str(place)
@@ -105,7 +116,7 @@ def losses_between(before: Inventory, after: Inventory, synced: Collection[str])
     if dropped:
         warnings.append(
             f"These were dropped or moved: {some(list(map(in_words, dropped)), 50)}. The design, "
-            "the selection or the token's export rights have changed."
+            "the selection or the token's export rights no longer have them."
         )
     if views:
         warnings.append(

@@ -39,10 +39,12 @@ def parts_of(
     keys, forms = keys_among(columns, dictionary), columns_by_form(columns, dictionary)
     names = {name: _usable(name, dialect, _RESERVED_COLUMNS[dialect]) for name in columns}
     room, parts = _MOST_COLUMNS[dialect] - len(keys), []
+    # A table that is not named for a form may be a later part of any.
+    later_parts = sum(name not in forms for name in present)
     for form, own in forms.items():
-        # There are enough for the columns, and for every table that an earlier run can have made.
-        numbers = range(1, len(own) // room + 2 + sum(form[:52] in table for table in present))
-        tables = [_table_name(form, number, forms, dialect) for number in numbers]
+        # An earlier run may have needed more tables than the columns do now.
+        last = len(own) // room + 1 + later_parts
+        tables = [_table_name(form, number, forms, dialect) for number in range(1, last + 1)]
         homes = _homes([names[name] for name in own], tables, present, room)
         for table in tables:
             held = [name for name in own if homes[names[name]] == table]

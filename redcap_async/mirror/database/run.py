@@ -220,11 +220,13 @@ class _Sync:
         return await database.run(partial(self._finish, tables, fetched, deleted, reason, losses))
 
     def _start_afresh(self, tables: SyncedTables, db: sa.Connection) -> Losses:
-        before = take_inventory(db, tables.ours)
-        tables.start_afresh(is_first=self._old is None)
+        before = take_inventory(db, tables.ours, self._project.state.columns)
+        retired = tables.start_afresh(is_first=self._old is None)
         about.write_fields(db, tables.parts, self._project.dictionary)
-        after = take_inventory(db, tables.ours)
-        return losses_between(before, after, [part.name for part in tables.parts])
+        after = take_inventory(
+            db, tables.ours, {name for part in tables.parts for name in part.columns}
+        )
+        return losses_between(before, after, [part.name for part in tables.parts], retired)
 
     def _finish(
         self,

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -98,10 +98,19 @@ def not_ours(name: str) -> InputError:
     )
 
 
+class Emptied(NamedTuple):
+    """The database, ready for a reload."""
+
+    tables: list[str]
+    """Those that are ours now."""
+    retired: dict[tuple[str, str], str]
+    """Each table and column that made way for one of another type, to its new name."""
+
+
 def empty_tables(
     db: sa.Connection, parts: Sequence[Part], dictionary: Dictionary, ours: Sequence[str] | None
-) -> list[str]:
-    """`ours` is None in a database that was never synced. Returns the tables that are ours now."""
+) -> Emptied:
+    """`ours` is None in a database that was never synced."""
     inspector = sa.inspect(db)
     present = {name.lower() for name in (*inspector.get_table_names(), *inspector.get_view_names())}
     needed = [*(part.name for part in parts), *(OWN.tables if ours is None else ())]
@@ -109,6 +118,7 @@ def empty_tables(
         raise not_ours(foreign[0])
     OWN.create_all(db)
     kept = []
+    retired: dict[tuple[str, str], str] = {}
     for name in (RECORDS.name, MISFITS.name, *present.intersection(ours or ())):
         db.execute(sa.table(name).delete())  # not TRUNCATE, which readers would see
         is_unwanted = name not in (*needed, *OWN.tables)
@@ -119,8 +129,11 @@ def empty_tables(
         if part.name not in present:
             table.create(db)
         elif _shape(db, table) != _stored_shape(db, part.name):
-            (_make_again if db.dialect.name == "sqlite" else _alter)(db, table)
-    return [*(part.name for part in parts), *kept]
+            if db.dialect.name == "sqlite":
+                _make_again(db, table)
+            else:
+                retired |= {(part.name, old): new for old, new in _alter(db, table).items()}
+    return Emptied([*(part.name for part in parts), *kept], retired)
 
 
 def _table_of(part: Part, dictionary: Dictionary) -> sa.Table:
@@ -161,8 +174,12 @@ def _make_again(db: sa.Connection, table: sa.Table) -> None:
             db.exec_driver_sql(statement)
 
 
-def _alter(db: sa.Connection, table: sa.Table) -> None:
-    """A column that a view uses can be neither dropped nor retyped, so it stays, empty."""
+def _alter(db: sa.Connection, table: sa.Table) -> dict[str, str]:
+    """A column that is in use can be neither dropped nor retyped, so it stays, empty.
+
+    Return the new name of each that had to make way.
+    """
+    retired: dict[str, str] = {}
     alter, key = f"ALTER TABLE {quoted(db, table.name)}", _key_of(table)
     old, new = _stored_shape(db, table.name), _shape(db, table)
     inspector = sa.inspect(db)
@@ -184,11 +201,12 @@ def _alter(db: sa.Connection, table: sa.Table) -> None:
         if name in old:
             if _unless_in_use(db, f"{alter} ALTER {column} TYPE {kind} USING NULL"):
                 continue
-            retired = quoted(db, retired_name(name, {*old, *new}))
-            db.exec_driver_sql(f"{alter} RENAME {column} TO {retired}")
+            retired[name] = retired_name(name, {*old, *new, *retired.values()})
+            db.exec_driver_sql(f"{alter} RENAME {column} TO {quoted(db, retired[name])}")
         db.exec_driver_sql(f"{alter} ADD {column} {kind}")
     if is_rekeyed:
         db.execute(sa.schema.AddConstraint(key))
+    return retired
 
 
 def _key_of(table: sa.Table) -> Any:
@@ -196,10 +214,10 @@ def _key_of(table: sa.Table) -> Any:
 
 
 def _unless_in_use(db: sa.Connection, statement: str) -> bool:
-    """Return False if something of the user's, such as a view, depends on what it would change."""
+    """Return False if something of the user's, such as a view or a check, is in the way."""
     try:
         with db.begin_nested():
             db.exec_driver_sql(statement)
-    except (sa.exc.InternalError, sa.exc.NotSupportedError):
+    except (sa.exc.InternalError, sa.exc.NotSupportedError, sa.exc.ProgrammingError):
         return False
     return True

@@ -52,9 +52,11 @@ class SyncedTables:
             else []
         )
 
-    def start_afresh(self, *, is_first: bool) -> None:
+    def start_afresh(self, *, is_first: bool) -> dict[tuple[str, str], str]:
+        """Return the columns that were retired, each with its new name."""
         ours = None if is_first else self.ours
-        self.ours = empty_tables(self._db, self.parts, self._dictionary, ours)
+        self.ours, retired = empty_tables(self._db, self.parts, self._dictionary, ours)
+        return retired
 
     def remove(self, ids: Sequence[str]) -> None:
         for part in self.parts:
