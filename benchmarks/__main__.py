@@ -24,7 +24,7 @@ _MEASURES = {
 
 
 def machine():
-    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text(encoding="utf-8"))
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("httpx", "orjson", "pyarrow", "pandas", "PyCap")
     )

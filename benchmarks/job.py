@@ -64,7 +64,7 @@ class Job:
     def timed(self):
         self.ask("traffic")
         gc.collect()
-        Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
+        Path("/proc/self/clear_refs").write_text("5", encoding="utf-8")  # This resets the peak.
         idle, cpu, wall = _megabytes("VmRSS"), time.process_time(), time.perf_counter()
         yield
         self.result = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
@@ -104,5 +104,5 @@ class Job:
 
 
 def _megabytes(name):
-    status = Path("/proc/self/status").read_text()
+    status = Path("/proc/self/status").read_text(encoding="utf-8")
     return int(re.search(rf"{name}:\s+(\d+)", status)[1]) * 1024 / 1e6

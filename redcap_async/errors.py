@@ -28,6 +28,7 @@ RedcapError
 ```
 """
 
+import inspect
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -211,7 +212,11 @@ def reworded(error: E, message: str, **attributes: object) -> E:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, RedcapWarning, stacklevel=3)
+    """Warn at the caller's own line, since Python shows a warning only once for each line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, RedcapWarning, stacklevel=level)
 
 
 def some(items: Sequence[object], most: int = 10) -> str:

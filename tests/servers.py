@@ -85,7 +85,9 @@ def gateway(name, url, *, body_limit):
     port = free_port()
     with tempfile.TemporaryDirectory() as folder:
         file, text = Path(folder, "conf"), _APACHE if name == "apache" else _NGINX
-        file.write_text(text.format(port=port, folder=folder, url=url, body_limit=body_limit))
+        file.write_text(
+            text.format(port=port, folder=folder, url=url, body_limit=body_limit), encoding="utf-8"
+        )
         command = ["/usr/sbin/nginx", "-e", f"{folder}/log", "-c", file]
         if name == "apache":
             command = ["/usr/sbin/apache2", "-X", "-d", folder, "-f", file]
@@ -114,7 +116,7 @@ def postgres_server(password="hunter2"):
     """PostgreSQL refuses to run as root, so root runs it as the user that Debian makes for it."""
     user, port = {"user": "postgres"} if os.geteuid() == 0 else {}, free_port()
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "password").write_text(password)
+        Path(folder, "password").write_text(password, encoding="utf-8")
         if user:
             shutil.chown(folder, "postgres")
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": folder, **user}

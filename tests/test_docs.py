@@ -74,8 +74,8 @@ def started(command, **options):
 def run(*command, typed=""):
     out, err = Path(".out"), Path(".err")
     with (
-        out.open("w") as stdout,
-        err.open("w") as stderr,
+        out.open("w", encoding="utf-8") as stdout,
+        err.open("w", encoding="utf-8") as stderr,
         started(command, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr) as process,
     ):
         process.communicate(typed, timeout=120)
@@ -96,7 +96,7 @@ def paste(pasted):
             pytest.skip("Windows has no bash")
         return run("bash", "-ec", code)
     if "def test_" in code:
-        Path("test_version.py").write_text(code)
+        Path("test_version.py").write_text(code, encoding="utf-8")
         return _checked(*python("-m", "pytest"))
     printed = _checked(*python("-m", "asyncio", typed=code))
     return re.sub(r"(?m)^(>>> |\.\.\. )+", "", printed)
@@ -116,9 +116,9 @@ def test_getting_started_from_top_to_bottom():
         two_lines = sandbox.stdout.readline() + sandbox.stdout.readline()
         for block in blocks(FIRST_STEPS):
             if name := re.search(r'title="(.+)"', block.kind):
-                Path(name[1]).write_text(block.code)
+                Path(name[1]).write_text(block.code, encoding="utf-8")
             elif block.kind == "python":
-                Path("script.py").write_text(block.code)
+                Path("script.py").write_text(block.code, encoding="utf-8")
                 assert run("bash", "-ec", two_lines + "python script.py") == block.output
             elif block.kind == "sh":
                 assert run("bash", "-ec", two_lines + block.code) == block.output

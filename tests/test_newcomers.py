@@ -197,6 +197,7 @@ async def test_many_unknown_columns_bring_one_question(redcap, id_field):
 async def test_a_hint_fits_its_method(redcap):
     for call, cure in [
         (lambda: redcap.export_records(format_type="df"), 'codes="number"'),
+        (lambda: redcap.export_records("df"), 'only keywords.*codes="number"'),
         (lambda: redcap.export_users(format_type="df"), r"DataFrame\(rows"),
         (lambda: redcap.export_report(1, df_kwargs={}), "export_report_table"),
         (lambda: ra.AsyncRedcap(URL, TOKEN, verify_ssl=False), "^AsyncRedcap: .*Use verify="),
@@ -237,3 +238,9 @@ def test_an_import_names_its_project_and_survives_a_legacy_code_page(sandbox, to
             ended = command("import", "a.csv", flag, cwd=tmp_path, env=env)
             assert (ended.code, ended.out.splitlines()[0]) == (3, "Project 1: Demo study")
             assert "\\u22651990" in ended.out
+
+
+async def test_a_warning_points_to_the_callers_line(redcap, tmp_path):
+    with pytest.warns(ra.RedcapWarning) as caught:
+        await redcap.download_records(tmp_path / "a.csv", records="nobody")
+    assert [warning.filename for warning in caught] == [__file__]

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 from redcap_async.dictionary.suggestions import suggest
@@ -15,9 +15,12 @@ _FORMATS = {
     ),
     "export_report": "For a data frame, use to_dataframe on what export_report_table gives.",
     "export_project_info": "It gives a dict.",
+    "export_version": "It gives the version.",
+    "export_pdf": "It gives a PDF file.",
+    "export_dataframe": "It gives a data frame, which you can then index and convert.",
 }
 _FORMATS |= dict.fromkeys(
-    ("stream_records", "download_records", "export_table", "export_tables", "export_dataframe"),
+    ("stream_records", "download_records", "export_table", "export_tables"),
     _FORMATS["export_records"],
 )
 _ANY_ROWS = "It gives a list of dicts, of which pandas.DataFrame(rows) makes a data frame."
@@ -54,7 +57,11 @@ def _replaced_in(method: str) -> dict[str, str]:
 
 
 def with_hints(method: Method) -> Method:
-    own = inspect.signature(method).parameters.keys()
+    parameters = inspect.signature(method).parameters
+    own = parameters.keys()
+    positional = [name for name, one in parameters.items() if one.kind != one.KEYWORD_ONLY]
+    # PyCap's exports take the format as their first argument.
+    had_format_first = method.__name__.startswith("export_") and positional == ["self"]
     replaced = _replaced_in(method.__name__)
     title = method.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
@@ -63,18 +70,20 @@ def with_hints(method: Method) -> Method:
             return f"{name}= is PyCap's. {replaced[name]}"
         return f"There is no option {name!r}.{suggest(name, own - {'self'})}"
 
-    def check(keywords: Mapping[str, Any]) -> None:
+    def check(args: Sequence[Any], keywords: Mapping[str, Any]) -> None:
+        if len(args) > 1 and had_format_first:
+            raise TypeError(f"{title} takes only keywords. {replaced['format_type']}")
         if unknown := sorted(keywords.keys() - own):
             raise TypeError(f"{title}: {' '.join(map(hint, unknown))}")
 
     @functools.wraps(method)
     async def awaited(*args: Any, **keywords: Any) -> Any:
-        check(keywords)
+        check(args, keywords)
         return await method(*args, **keywords)
 
     @functools.wraps(method)
     def called(*args: Any, **keywords: Any) -> Any:
-        check(keywords)
+        check(args, keywords)
         return method(*args, **keywords)
 
     return cast(Method, awaited if inspect.iscoroutinefunction(method) else called)

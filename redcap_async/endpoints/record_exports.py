@@ -215,7 +215,7 @@ class RecordExports(Endpoints):
         if selection.records and not done.records:
             warn(
                 f"{done.path.name} has no rows: none of the records that were asked for matched. "
-                "Check the ids."
+                "Check the ids, and any filter."
             )
         return done
 

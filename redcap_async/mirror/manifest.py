@@ -9,7 +9,7 @@ exported one adds `project_id`, `title`, `file`, `sha256`, `dictionary`, `dictio
 `records`, `rows` and `selection`, a hash of the options. A failed one adds `error`, the error's
 type, and under `previous` the entry of the files that are in place. A backup adds `design`,
 `design_sha256`, `attachments`, `repository`, `groups`, `missing_data_codes` and `unseen`.
-For the moment in which files are replaced, `pending` has the entry of the new ones.
+While files are moved in from a staging folder, `pending` has the entry of the new ones.
 """
 
 from contextlib import suppress
@@ -28,6 +28,7 @@ from redcap_async.transport.tasks import in_thread
 NAME, VERSION = "manifest.json", 2
 Entry = dict[str, Any]
 UNFINISHED = "Unfinished"
+STAGING = ".staging"
 # The key of each file's name in an entry, to the key of its hash.
 HASHES = {"file": "sha256", "dictionary": "dictionary_sha256", "design": "design_sha256"}
 
@@ -52,8 +53,23 @@ def _has_hash(folder: Path, name: str, sha256: str | None) -> bool:
     return is_inside and is_settled and sha256 is not None and sha256_at(folder / name) == sha256
 
 
+def _finish_moves(folder: Path, pending: Entry) -> bool:
+    """Move in what a killed run left staged, and say whether all its files are now in place."""
+    lacking = damaged_in(folder, pending)
+    for staging in folder.glob(f".*{STAGING}"):
+        if lacking and set(lacking).isdisjoint(damaged_in(staging, pending)):
+            with suppress(OSError):  # The hashes below tell the outcome.
+                for key in lacking:
+                    (staging / pending[key]).replace(folder / pending[key])
+            return not damaged_in(folder, pending)
+    return not lacking
+
+
 class Manifest:
-    """Owns a folder's manifest.json, which it replaces whole or not at all."""
+    """Owns a folder's manifest.json, which it replaces whole or not at all.
+
+    Opening it finishes any replacement of files that a kill cut short.
+    """
 
     def __init__(self, directory: Path) -> None:
         self._path = directory / NAME
@@ -75,8 +91,7 @@ class Manifest:
         if version not in (1, VERSION):
             raise InputError(f"{self._path} is from a newer redcap-async. Upgrade to use it.")
         for name, entry in self.projects.items():
-            # A run was killed about the time at which it moved these files into place.
-            if (pending := entry.pop("pending", None)) and not damaged_in(directory, pending):
+            if (pending := entry.pop("pending", None)) and _finish_moves(directory, pending):
                 self.projects[name] = entry_of_failure(pending, UNFINISHED) | {"previous": pending}
 
     async def begin_run(self) -> None:
@@ -106,9 +121,9 @@ class Manifest:
 
     async def announce(self, name: str, files: Entry) -> None:
         """Note the files that will replace the project's, so that a kill leaves no doubt."""
-        if self.files_of(name):
-            self.projects[name]["pending"] = files | {"run": self._run}
-            await self._save()
+        entry = self.projects.setdefault(name, entry_of_failure(files, UNFINISHED))
+        entry["pending"] = files | {"run": self._run}
+        await self._save()
 
     async def look_again(self, name: str) -> None:
         """After a failure among the files, take back each hash that is no longer true."""

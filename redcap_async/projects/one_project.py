@@ -54,7 +54,6 @@ from redcap_async.transport.log_lines import error_name
 from redcap_async.transport.tasks import in_thread
 
 _INDEXES: dict[str, type[IndexFile]] = {"attachments": FileIndex, "repository": RepositoryIndex}
-_STAGING = ".staging"
 _DICTIONARY, _DESIGN = ".dictionary.json", ".design.xml"
 
 
@@ -146,9 +145,8 @@ class OneProject:
             raise InputError(
                 f"{data} is of project {owner[1]} at {owner[0]}, and this token is of project "
                 f"{project_id} at {self._entry['server']}. Check the token. If it is meant, move "
-                "the "
-                f"files of {self._name!r} out of the folder first. If only the server's address "
-                f"has changed, correct it in {manifest.NAME}."
+                f"the files of {self._name!r} out of the folder first. If only the server's "
+                f"address has changed, correct it in {manifest.NAME}."
             )
         if data.exists() and "design" in earlier and not self._target.is_backup:
             raise InputError(
@@ -190,10 +188,7 @@ class OneProject:
                     partial(draft.file.write, orjson.dumps(metadata, option=orjson.OPT_INDENT_2))
                 )
             if export and self._target.is_backup:
-                earlier = self._manifest.files_of(self._name) or {}
-                saving.check_listing(
-                    export, earlier["records"] if "design" in earlier and path.exists() else 0
-                )
+                saving.check_listing(export, self._records_backed_up())
             if export:
                 download = await to_file(self._api, staging / path.name, self._target, export)
                 if self._target.is_backup:
@@ -202,6 +197,11 @@ class OneProject:
             else:
                 download = await self._sync(path, staging)
         return replace(download, path=path)
+
+    def _records_backed_up(self) -> int:
+        earlier = self._manifest.files_of(self._name) or {}
+        is_there = "design" in earlier and (self._orders.folder / earlier["file"]).exists()
+        return int(earlier["records"]) if is_there else 0
 
     async def _sync(self, path: Path, staging: Path) -> Download:
         """A database changes in place, so its hash is looked at again however the sync ends."""
@@ -284,14 +284,16 @@ class OneProject:
     def _staging(self) -> Iterator[Path]:
         folder = self._orders.folder
         with storage_errors(folder):
-            staging = tempfile.TemporaryDirectory(_STAGING, ".", folder, ignore_cleanup_errors=True)
+            staging = tempfile.TemporaryDirectory(
+                manifest.STAGING, ".", folder, ignore_cleanup_errors=True
+            )
         with staging as name:
             yield Path(name)
 
 
 def remove_leftovers(folder: Path) -> None:
     """Remove what killed runs had staged. The caller must hold the folder's lock."""
-    for staging in folder.glob(f".*{_STAGING}"):
+    for staging in folder.glob(f".*{manifest.STAGING}"):
         shutil.rmtree(staging, ignore_errors=True)
 
 

@@ -183,6 +183,6 @@ def wrong_project(design: Design, columns: Sequence[str]) -> str:
         return ""
     project = f"{design.title!r}" if design.title else "the token's"
     return (
-        f" It lacks {unknown:,} of the source's {len(fields):,} fields. Is this the right project? "
-        f"Check that the source is meant for {project}."
+        f" The project lacks {unknown:,} of the source's {len(fields):,} fields. Is this the right "
+        f"project? Check that the source is meant for {project}, and how its columns are spelt."
     )

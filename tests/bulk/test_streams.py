@@ -10,6 +10,7 @@ import pytest
 import redcap_async as ra
 from redcap_async.testing import Faults
 from tests.support import NO_WAIT, people
+from tests.systems import UNDER_WINE
 
 STREAMS = {
     "records": lambda redcap: redcap.stream_records(batch_size=1),
@@ -138,6 +139,8 @@ anyio.run(main, backend=sys.argv[1])
 
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
 def test_a_stream_that_is_never_closed_ends_quietly_with_the_loop(backend):
+    if backend == "trio" and UNDER_WINE:
+        pytest.skip("Trio needs a socket call that Wine lacks")
     command = [sys.executable, "-c", ABANDONED, backend]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert (done.stdout, done.stderr) == ("1\n", "")

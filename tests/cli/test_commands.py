@@ -105,7 +105,7 @@ def test_version_help_and_the_names_that_other_commands_need(run):
 
 
 def test_sync(run, tmp_path):
-    assert "Loaded every record: 2 added" in run(0, "sync", "a.sqlite")[0]
+    assert "Loaded every record: 2 records added" in run(0, "sync", "a.sqlite")[0]
     out, _ = run(0, "sync", "--json", REDCAP_DATABASE_URL=f"sqlite:///{tmp_path}/a.sqlite")
     assert json.loads(out) == {"added": [], "updated": [], "deleted": [], "full": False}
     _, err = run(2, "sync", "postgresql://me:hunter2@127.0.0.1:1/a")

@@ -74,7 +74,7 @@ def by_r(columns, dice, path, labels):
         *([str(n), *row] for n, row in enumerate(zip(*columns.values(), strict=True), 1)),
     ]
     text = "".join(",".join(map(cell, row)) + "\n" for row in rows)
-    (path := path.with_suffix(".csv")).write_text(text, newline="")
+    (path := path.with_suffix(".csv")).write_text(text, "utf-8", newline="")
     return path
 
 

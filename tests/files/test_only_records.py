@@ -34,7 +34,7 @@ def stored(sandbox, token):
 @pytest.fixture
 def file(tmp_path):
     def write(text):
-        (tmp_path / "a.csv").write_text(text, newline="")
+        (tmp_path / "a.csv").write_text(text, "utf-8", newline="")
         return tmp_path / "a.csv"
 
     return write
@@ -161,7 +161,7 @@ async def test_escaped_formulas_warn(redcap, tmp_path):
 
 @pytest.mark.parametrize(("name", "content"), [("a.csv", ""), ("a.csv", HEAD), ("a.json", "[]")])
 async def test_an_empty_file(redcap, tmp_path, name, content):
-    (path := tmp_path / name).write_text(content)
+    (path := tmp_path / name).write_text(content, "utf-8")
     for call in (redcap.validate_records, redcap.import_records):
         with pytest.warns(ra.RedcapWarning, match="is empty"):
             await call(path)

@@ -88,7 +88,7 @@ def write_xlsx(path, **sheets):
 def saved_again(table, folder):
     """Each way of saving it, by name."""
     for name, change in GRIDS.items():
-        (folder / "a.CSV").write_text(text_of(change(table)), newline="")
+        (folder / "a.CSV").write_text(text_of(change(table)), "utf-8", newline="")
         yield name, folder / "a.CSV"
         write_xlsx(folder / "a.xlsx", data=[list(map(numeric, row)) for row in change(table)])
         yield f"xlsx, {name}", folder / "a.xlsx"

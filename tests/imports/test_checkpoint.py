@@ -69,7 +69,7 @@ async def test_sigkill_and_resume(sandbox, tmp_path, path, monkeypatch, auto, at
         imports.extend([form] * ("data" in form.values))
         if "data" not in form.values or len(imports) != at:
             return answer(self, form, *more)
-        process.kill()
+        os.kill(process.pid, 9)
         process.wait()
         form.values["data"] = form.values["data"] if after_write else "[]"
         return answer(self, form, *more)

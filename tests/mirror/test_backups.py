@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from pathlib import Path
 
 import httpx
 import pytest
@@ -376,18 +377,57 @@ async def test_a_token_that_cannot_see_all_overwrites_nothing(sandbox, copy, tmp
     assert "token" in await refusal_of(sandbox, limited, tmp_path)
 
 
-async def test_a_good_backup_is_not_replaced_by_much_less(sandbox, token, redcap, tmp_path):
-    await redcap.import_records(people(20))
+@pytest.mark.parametrize("count", [3, 20])
+async def test_a_good_backup_is_not_replaced_by_much_less(sandbox, token, redcap, tmp_path, count):
+    await redcap.import_records(people(count))
     await ra.export_projects({"a": redcap}, tmp_path, backup=True)
     moved = redcap.with_token(sandbox.add_user(token, "moved", data_access_group="north"))
-    for session, backup, said in ((moved, True, "20 fewer"), (redcap, False, "would spoil")):
+    for session, options, said in (
+        (moved, {"backup": True}, f"{count} fewer"),
+        (moved, {"backup": True, "format": "jsonl"}, f"{count} fewer"),
+        (redcap, {}, "would spoil"),
+    ):
         with pytest.raises(ra.ExportIncompleteError, match=said):
-            await ra.export_projects({"a": session}, tmp_path, backup=backup)
+            await ra.export_projects({"a": session}, tmp_path, **options)
     with pytest.warns(ra.RedcapWarning, match="did not finish"):
         report = await sandbox.connect(await new_project(sandbox, tmp_path)).restore_project(
             tmp_path, "a"
         )
-    assert (len(report.records), report.not_restored) == (20, [])
+    assert (len(report.records), report.not_restored) == (count, [])
+
+
+@pytest.mark.parametrize("is_first_night", [True, False])
+@pytest.mark.parametrize("after", ["a.csv", "a.design.xml"])
+async def test_a_kill_among_the_moves_leaves_a_backup_that_restores(
+    sandbox, redcap, tmp_path, monkeypatch, is_first_night, after
+):
+    live, killed, move = tmp_path / "live", tmp_path / "killed", Path.replace
+    if not is_first_night:
+        await ra.export_projects({"a": redcap}, live, backup=True)
+    await redcap.import_records(people(2))
+    await redesign(redcap, pulse={"field_label": "Heart rate"})
+
+    def move_and_copy(path, target):
+        move(path, target)
+        if target == live / after:
+            copy_of(live, killed)
+
+    monkeypatch.setattr(Path, "replace", move_and_copy)
+    await ra.export_projects({"a": redcap}, live, backup=True)
+    copy = sandbox.connect(await new_project(sandbox, live))
+    with pytest.warns(ra.RedcapWarning, match="did not finish"):
+        assert (await copy.restore_project(killed, "a")).records == ["1", "2"]
+
+
+async def test_groups_of_one_label_are_kept_apart(sandbox, token, redcap, tmp_path):
+    await redcap.import_dags([{"data_access_group_name": "Site", "unique_group_name": ""}] * 2)
+    second = (await redcap.export_dags())[-1]["unique_group_name"]
+    await redcap.import_records([{"study_id": 1, **BASELINE, "redcap_data_access_group": second}])
+    user = sandbox.add_user(token, "own", data_access_groups=0, file_repository=1)
+    await ra.export_projects({"a": sandbox.connect(user)}, tmp_path, backup=True)
+    copy = sandbox.connect(await new_project(sandbox, tmp_path))
+    await copy.restore_project(tmp_path, "a")
+    assert (await copy.export_records(**WHOLE))[0]["redcap_data_access_group"] == second
 
 
 @pytest.mark.parametrize("trouble", ["listing", "kill"])

@@ -79,8 +79,10 @@ class _SheetReader:
         for cell in row.findall(_CELL):
             address = cell.get("r")
             column = _column_of(address.rstrip("0123456789")) if address else column + 1
-            kind = cell.get("t", "n")
-            text = (kind == "inlineStr" and _inline_text(cell)) or cell.findtext(_VALUE, "")
+            if (inline := cell.find(_INLINE)) is None:
+                kind, text = cell.get("t", "n"), cell.findtext(_VALUE, "")
+            else:
+                kind, text = "inlineStr", _text_in(inline)
             formula = cell.find(_FORMULA)
             if formula is not None and formula.get("t") == "array" and formula.get("ref"):
                 self._arrays.append(_range(formula.attrib["ref"]))
@@ -158,10 +160,6 @@ def _take_whole(parent: Element, depth: int, *, is_open: bool) -> Iterator[Eleme
         yield from _take_whole(child, depth - 1, is_open=False) if depth else (child,)
     if last is not None and depth:
         yield from _take_whole(last, depth - 1, is_open=True)
-
-
-def _inline_text(cell: Element) -> str:
-    return "" if (inline := cell.find(_INLINE)) is None else _text_in(inline)
 
 
 def _text_in(item: Element) -> str:

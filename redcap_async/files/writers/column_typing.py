@@ -105,7 +105,8 @@ class _Converter:
 
     def field(self) -> Any:
         metadata = {key: value for key, value in self._column.metadata.items() if value}
-        # A label may look like a number, and a retired code leaves a column of choices as text.
+        # `to_dataframe` makes numbers of codes, so it must tell them from labels that look like
+        # numbers, and find them in a column that a retired or missing-data code left as text.
         if self._column.has_labels:
             metadata["holds"] = "labels"
         elif self._column.kind == "choice" and self.kind == "text":

@@ -47,7 +47,9 @@ def to_dataframe(table: "pyarrow.Table", *, codes: Codes = "text") -> "pandas.Da
         pa.string(): pd.StringDtype("pyarrow"),
     }
     frame = table.to_pandas(types_mapper=types.get, date_as_object=False, use_threads=False)
-    for field in table.schema if codes == "number" else ():
+    if codes == "text":
+        return frame
+    for field in table.schema:
         holds = (field.metadata or {}).get(b"holds")
         if holds == b"codes" or (pa.types.is_dictionary(field.type) and holds != b"labels"):
             choices = frame[field.name].astype("category").cat

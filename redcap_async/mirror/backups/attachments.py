@@ -23,6 +23,7 @@ from redcap_async.transport.tasks import in_thread
 from redcap_async.values.keys import misplaced
 
 T = TypeVar("T")
+# A handful of files may all be refused for faults of their own. More point to the server.
 _MANY = 10
 NOT_IN_BACKUP = "The backup did not get this file."
 

@@ -85,9 +85,7 @@ def open_backup(folder: Path, name: str) -> Backup:
     if damaged := manifest.damaged_in(folder, entry):
         raise _damaged(folder / entry[damaged[0]])
     if listing.projects[name]["status"] != "exported":
-        warn(
-            f"The latest backup of {name!r} did not finish. Its records are of {entry['started']}."
-        )
+        warn(f"The latest run for {name!r} did not finish. The records are of {entry['started']}.")
     attachments = FileIndex(folder / f"{name}{FILES}")
     repository = RepositoryIndex(folder / f"{name}{DOCUMENTS}")
     for key, index in (("attachments", attachments), ("repository", repository)):

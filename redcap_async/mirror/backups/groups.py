@@ -62,13 +62,17 @@ class Groups:
                     "one. Nothing was restored. Use a token with the Data Access Groups right."
                 )
             return
-        # Groups that have the very same label are told apart by their order.
-        free = list(listed)
-        self.names, self._lacking = {}, []
+        # Groups that have the very same label are told apart by name, or else by their order.
+        free = {group[_NAME]: group[_LABEL] for group in listed}
+        self.names = {name: name for name, label in free.items() if self._labels.get(name) == label}
+        free = {name: label for name, label in free.items() if name not in self.names}
+        self._lacking = []
         for name, label in self._labels.items():
-            if group := next((group for group in free if group[_LABEL] == label), None):
-                free.remove(group)
-                self.names[name] = group[_NAME]
+            if name in self.names:
+                continue
+            if match := next((other for other in free if free[other] == label), None):
+                del free[match]
+                self.names[name] = match
             else:
                 self._lacking.append(label)
 

@@ -234,8 +234,7 @@ class Records:
             if unreadable := sorted(stored.unreadable - {DAG}):
                 raise InputError(
                     f"This token cannot export {some(unreadable)}, so it can neither check for "
-                    "other "
-                    "data nor read back. Call again with a token that has full export rights."
+                    "other data nor read back. Call again with a token that has full export rights."
                 )
             held = {key: record.rows for key, record in stored.records.items()}
             return await in_thread(lambda: [d for rows in group for d in self._compare(rows, held)])

@@ -49,7 +49,9 @@ def check_listing(export: Export, records_before: int) -> None:
             "This token's export rights hash or withhold record ids, so its backup could not be "
             "restored. Ask for full export rights."
         )
-    if (lost := records_before - len(export.listing)) > max(10, records_before / 5):
+    lost = records_before - len(export.listing)
+    # A few records are deleted in the ordinary course of a study.
+    if lost > max(10, records_before / 5) or lost == records_before > 0:
         raise InputError(
             f"The project lists {lost:,} fewer records than the {records_before:,} of its backup, "
             "which was left as it is. The token may have been moved into a data access group. If "

@@ -123,6 +123,8 @@ async def transaction(place: StrPath) -> AsyncIterator[Database]:
         await in_thread(database._guarded, database._open)
         yield database
         await database.run(database._engine.commit)
+    except _BlockedError as error:
+        raise StorageError(str(error)) from None  # Users are shown only public classes.
     finally:
         with anyio.CancelScope(shield=True):
             await in_thread(database._close)

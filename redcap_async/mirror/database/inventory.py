@@ -115,8 +115,8 @@ def losses_between(
     warnings = []
     if dropped:
         warnings.append(
-            f"These were dropped or moved: {some(list(map(in_words, dropped)), 50)}. The design, "
-            "the selection or the token's export rights no longer have them."
+            f"These were dropped or moved: {some(list(map(in_words, dropped)), 50)}. That follows "
+            "a change to the design, the selection or the token's export rights."
         )
     if views:
         warnings.append(
