@@ -89,6 +89,14 @@ def _checked(code, out, err):
     return out
 
 
+RUN_WHOLE = """
+import ast, asyncio, sys
+code = compile(sys.stdin.read(), "<paste>", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+if waiting := eval(code, {"__name__": "__main__", "asyncio": asyncio}):
+    asyncio.run(waiting)
+"""
+
+
 def paste(pasted):
     code = "\n".join(block.code for block in pasted) + "\n"
     if pasted[0].kind == "sh":
@@ -98,6 +106,9 @@ def paste(pasted):
     if "def test_" in code:
         Path("test_version.py").write_text(code, encoding="utf-8")
         return _checked(*python("-m", "pytest"))
+    if sys.version_info >= (3, 13):
+        # This console takes a paste as a whole, but from a pipe it takes each line as one.
+        return _checked(*python("-c", RUN_WHOLE, typed=code))
     printed = _checked(*python("-m", "asyncio", typed=code))
     return re.sub(r"(?m)^(>>> |\.\.\. )+", "", printed)
 

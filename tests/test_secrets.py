@@ -10,6 +10,7 @@ import httpx
 
 import redcap_async as ra
 from redcap_async import errors
+from redcap_async.files.locks import writing_in
 from redcap_async.testing import Faults, OpenClinicaSandbox
 from tests.support import BASELINE, NO_WAIT, is_batch, is_import, tapped
 
@@ -114,6 +115,8 @@ async def test_no_error_path_leaks(sandbox, token, redcap, tmp_path, caplog, mon
         await watch(tapped(sandbox, token, no_files)[0].download_attachments(tmp_path / "files"))
         sandbox.faults = Faults(max_cells=1)
         await watch(ra.export_projects({"a": client}, tmp_path / "out"))
+        with writing_in(tmp_path / "files"):
+            await watch(client.download_attachments(tmp_path / "files"))
         secrets = [token, *await openclinica_paths(watch)]
         with monkeypatch.context() as patch:
             patch.setitem(sys.modules, "xlrd", None)

@@ -131,7 +131,9 @@ class FileStore:
             if not self._path.exists():
                 self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
                 self._path.touch(0o600)
-            with closing(sqlite3.connect(self._path, _PATIENCE, isolation_level=None)) as db:
+            with closing(
+                sqlite3.connect(self._path, timeout=_PATIENCE, isolation_level=None)
+            ) as db:
                 db.execute("PRAGMA synchronous = OFF")  # a minute's counts need not outlive power
                 db.execute("BEGIN IMMEDIATE")
                 _prepare(db)

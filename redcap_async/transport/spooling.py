@@ -32,15 +32,27 @@ class _Spool(tempfile.SpooledTemporaryFile[bytes]):
         self.close()
 
 
-async def parse_spool(parser: Parser[T], file: IO[bytes]) -> AsyncIterator[list[T]]:
-    def step() -> tuple[list[T], bool]:
-        with as_bad_reply():
-            block = file.read(SLICE)
-            return (parser.feed(block), True) if block else (parser.close(), False)
+def parse_spool(parser: Parser[T], file: IO[bytes]) -> AsyncIterator[list[T]]:
+    return _Parsing(parser, file)
 
-    file.seek(0)
-    more = True
-    while more:
-        items, more = await in_thread(step)
-        if items:
-            yield items
+
+class _Parsing(AsyncIterator[list[T]]):
+    """Parses a file from its start. It is no generator, so a reader can stop without closing it."""
+
+    def __init__(self, parser: Parser[T], file: IO[bytes]) -> None:
+        self._parser = parser
+        self._file = file
+        self._has_ended = False
+        file.seek(0)
+
+    async def __anext__(self) -> list[T]:
+        while not self._has_ended:
+            if items := await in_thread(self._step):
+                return items
+        raise StopAsyncIteration
+
+    def _step(self) -> list[T]:
+        with as_bad_reply():
+            block = self._file.read(SLICE)
+            self._has_ended = not block
+            return self._parser.feed(block) if block else self._parser.close()

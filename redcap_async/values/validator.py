@@ -113,28 +113,22 @@ class Validator:
         self.fatal |= bool(unknown)
         question = wrong_project(self._design, new) if unknown else ""
         for name in unknown:
-            message = self._unknown(name)
+            advice = " Rename the column, or leave it out with ignore_columns=."
             if question:  # Advice to leave each one out would let the wrong file in.
-                message = (
-                    f"The project has no field {name!r}.{question if name == unknown[0] else ''}"
-                )
-            self._reject(chunk, chunk.first_with(name), name, message)
+                advice = question if name == unknown[0] else ""
+            self._reject(chunk, chunk.first_with(name), name, self._unknown(name, advice))
 
     @cached_property
     def _speller(self) -> Speller:
         return Speller([*self._dictionary.columns, *ROW_KEYS, DAG])
 
-    def _unknown(self, name: str) -> str:
+    def _unknown(self, name: str, advice: str) -> str:
         field = name.partition("___")[0]
         if own := [column.name for column in self._dictionary.ticks_of(field)]:
             return (
                 f"The checkbox {field!r} has a column of 0 or 1 for each choice: {', '.join(own)}."
             )
-        nearest = self._speller.suggest(name)
-        return (
-            f"The project has no field {name!r}.{nearest} "
-            "Rename the column, or leave it out with ignore_columns=."
-        )
+        return f"The project has no field {name!r}.{self._speller.suggest(name)}{advice}"
 
     def _check_keys(self, chunk: Chunk) -> None:
         places, problems = self._places(chunk)

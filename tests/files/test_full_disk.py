@@ -1,5 +1,6 @@
 """A limit on file size makes real writes fail, as a full disk does."""
 
+import gc
 import random
 from contextlib import contextmanager
 from unittest import mock
@@ -25,6 +26,8 @@ def room_for(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
+# After a failed write XlsxWriter leaves its files open, which Python reports as it collects them.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("suffix", ["csv", "json", "xml", "parquet", "xlsx", "bin"])
 @pytest.mark.parametrize("room", [100, 30_000])
 async def test_no_half_file_is_left(redcap, tmp_path, suffix, room):
@@ -38,6 +41,8 @@ async def test_no_half_file_is_left(redcap, tmp_path, suffix, room):
         else:
             await redcap.download_records(path, batch_size=3)
     assert [file.read_text("utf-8") for file in tmp_path.iterdir()] == ["earlier"]
+    if suffix == "xlsx":
+        gc.collect()
 
 
 async def test_an_import_stops_when_its_checkpoint_cannot_grow(redcap, sandbox, token, tmp_path):
