@@ -107,7 +107,8 @@ def test_version_help_and_the_names_that_other_commands_need(run):
 def test_sync(run, tmp_path):
     assert "Loaded every record: 2 records added" in run(0, "sync", "a.sqlite")[0]
     out, _ = run(0, "sync", "--json", REDCAP_DATABASE_URL=f"sqlite:///{tmp_path}/a.sqlite")
-    assert json.loads(out) == {"added": [], "updated": [], "deleted": [], "full": False}
+    nothing = {name: [] for name in ("added", "updated", "deleted", "dropped", "broken_views")}
+    assert json.loads(out) == nothing | {"full": False, "misfits": 0, "reason": None}
     _, err = run(2, "sync", "postgresql://me:hunter2@127.0.0.1:1/a")
     assert ("REDCAP_DATABASE_URL" in err, "hunter2" in err) == (True, False)
 
@@ -174,7 +175,7 @@ def test_import(run, redcap_sandbox, token, tmp_path):
     options = ("import", "a.csv", "--encoding", "cp1252", "--date-format", "dmy")
     assert "No problems" in run(0, *options, "--dry-run")[0]
     assert redcap_sandbox.records(token)[0]["name"] == "Sample One"
-    assert run(0, *options, "--overwrite")[0] == "Saved 1 record.\n"
+    assert run(0, *options, "--overwrite")[0] == "Project 1: Demo study\nSaved 1 record.\n"
     row = redcap_sandbox.records(token)[0]
     assert (row["name"], row["born"], row["pulse"]) == ("Zoë", "2003-02-01", "")
     assert json.loads(run(0, *options, "--auto-number", "--json")[0])["auto_ids"] == {"1": "3"}
