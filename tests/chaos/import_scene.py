@@ -122,7 +122,7 @@ async def _changed_design(stage):
     await job.send(call, source)
     for bring_back in undo:
         bring_back()
-    refused = any(seen.status == 400 for seen in call.network.log)
+    refused = any(seen.kind == "write" and seen.status == 400 for seen in call.network.log)
     job.judge(call, source, refused_by_design=refused)
     assert call.error or not refused, "an import went on although the project refuses its rows"
     return job
