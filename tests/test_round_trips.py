@@ -175,3 +175,18 @@ async def test_progress_says_when_it_waits_for_the_rate_limit(sandbox, clock, tm
         await ra.export_projects(dict.fromkeys("abcd", redcap), tmp_path, progress=seen.append)
     assert 50 < max(now.waiting for now in seen) <= 61
     assert seen[-1].waiting == 0
+
+
+async def test_a_jobs_own_first_round_costs_it_no_worker(sandbox):
+    token, writing, most = await classic(sandbox, 1), [], []
+
+    async def count_writes(form, send):
+        if "data" in form:
+            writing.append(form)
+            most.append(len(writing))
+        await asyncio.sleep(0.05)
+        if "data" in form:
+            writing.pop()
+
+    await tapped(sandbox, token, count_writes)[0].import_records(rows(300), batch_size=30)
+    assert max(most) == 4

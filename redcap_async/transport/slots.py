@@ -34,8 +34,7 @@ class Slots:
 
     async def acquire(self, urgency: Urgency) -> None:
         is_bulk = urgency is Urgency.BULK
-        # A bulk job begins with small calls of its own, which are no sign of others.
-        if urgency is Urgency.MERGING or (not is_bulk and self._bulk_in_use):
+        if urgency is Urgency.MERGING or (not is_bulk and self._is_bulk_under_way()):
             self._reserved_until = time.monotonic() + _RESERVED_FOR
         queue = self._bulk if is_bulk else self._short
         if self.room and not queue and (not is_bulk or self._has_room_for_bulk()):
@@ -75,6 +74,10 @@ class Slots:
         self.in_use += change
         if is_bulk:
             self._bulk_in_use += change
+
+    def _is_bulk_under_way(self) -> bool:
+        """A job begins with short calls of its own beside its list of ids, which show no others."""
+        return self._bulk_in_use > 1
 
     def _has_room_for_bulk(self) -> bool:
         is_reserved = time.monotonic() < self._reserved_until
