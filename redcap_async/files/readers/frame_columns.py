@@ -56,6 +56,8 @@ class FrameColumns:
 
 
 class ParquetColumns:
+    """Reads a Parquet file twice, and holds the second reading to what the first one checked."""
+
     def __init__(self, file: RecordFile, names: list[str], spelling: "ColumnText") -> None:
         self._file = file
         self._names = names

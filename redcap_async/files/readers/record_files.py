@@ -95,6 +95,8 @@ def read_odm(path: StrPath) -> Iterator[OdmItem]:
 
 @dataclass
 class RecordFile:
+    """One file of records, with how to read it and what reading it has shown so far."""
+
     path: Path
     encoding: str | None = None
     sheet: str | int | None = None
