@@ -18,6 +18,8 @@ from redcap_async.values.spelling import to_text
 
 
 class Metadata(Endpoints):
+    """The methods that read and replace the data dictionary."""
+
     async def export_metadata(
         self, *, fields: Names | None = None, forms: Names | None = None
     ) -> list[Field]:

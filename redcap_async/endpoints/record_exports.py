@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 class RecordExports(Endpoints):
+    """The methods that export records as rows, streams, files, tables and frames."""
+
     async def export_records(
         self,
         *,

@@ -12,6 +12,8 @@ from redcap_async.types import FileContent, RepositoryEntry, SavedFile
 
 
 class Repository(Endpoints):
+    """The methods for the folders and files of the File Repository."""
+
     async def create_folder_in_repository(
         self,
         name: str,

@@ -76,7 +76,10 @@ class Slots:
             self._bulk_in_use += change
 
     def _is_bulk_under_way(self) -> bool:
-        """A job begins with short calls of its own beside its list of ids, which show no others."""
+        """One bulk request is not enough to tell.
+
+        It may be a job's list of ids, and the short call that same job's reading of the design.
+        """
         return self._bulk_in_use > 1
 
     def _has_room_for_bulk(self) -> bool:

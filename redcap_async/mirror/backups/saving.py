@@ -7,6 +7,7 @@ from redcap_async.exports.destinations import Target
 from redcap_async.exports.export import Export
 from redcap_async.mirror.backups.groups import is_in_a_group
 from redcap_async.mirror.backups.structure import Structure
+from redcap_async.mirror.lost_records import is_too_many_to_lose
 from redcap_async.transport.api import Api
 
 FORMATS = (".csv", ".json", ".jsonl")
@@ -50,8 +51,8 @@ def check_listing(export: Export, records_before: int) -> None:
             "restored. Ask for full export rights."
         )
     lost = records_before - len(export.listing)
-    # A few records are deleted in the ordinary course of a study.
-    if lost > max(10, records_before / 5) or lost == records_before > 0:
+    has_lost_all = records_before > 0 and not export.listing
+    if has_lost_all or is_too_many_to_lose(lost, records_before):
         raise InputError(
             f"The project lists {lost:,} fewer records than the {records_before:,} of its backup, "
             "which was left as it is. The token may have been moved into a data access group. If "

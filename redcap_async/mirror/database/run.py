@@ -32,6 +32,7 @@ from redcap_async.mirror.database.state import (
     write_state,
 )
 from redcap_async.mirror.database.tables import SyncedTables
+from redcap_async.mirror.lost_records import is_too_many_to_lose
 from redcap_async.reports import SyncReport
 from redcap_async.session.api import SessionApi
 from redcap_async.session.design_reading import events_by_form, read_dictionary, setting
@@ -194,7 +195,7 @@ class _Sync:
         """With a `reason`, what was fetched is everything."""
         present = fetched.staged.contents if reason else fetched.listing or {}
         deleted = [record for record in self._known if record not in present]
-        if len(deleted) > max(10, len(self._known) / 5) and not self._is_forced:
+        if is_too_many_to_lose(len(deleted), len(self._known)) and not self._is_forced:
             raise InputError(
                 f"{len(deleted):,} of the database's {len(self._known):,} records are no longer "
                 "listed, so nothing was changed. The token may have been moved into a data access "
