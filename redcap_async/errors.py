@@ -32,6 +32,7 @@ import inspect
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -211,12 +212,23 @@ def reworded(error: E, message: str, **attributes: object) -> E:
     return twin
 
 
+_held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
 def warn(message: str) -> None:
     """Warn at the caller's own line, since Python shows a warning only once for each line."""
+    if (held := _held_warnings.get()) is not None:
+        held.append(message)
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, RedcapWarning, stacklevel=level)
+
+
+def hold_warnings(held: list[str]) -> None:
+    """From now on in this context, `warn` only adds its message to `held`."""
+    _held_warnings.set(held)
 
 
 def some(items: Sequence[object], most: int = 10) -> str:

@@ -175,13 +175,10 @@ class ImportReport:
         return len({record.lower() for record in self.ids})
 
     def __repr__(self) -> str:
+        # In a plain import, "submitted=0 records" would read as a failure.
+        rare = {name: "record" for name in ("submitted", "unchanged") if getattr(self, name)}
         return _counts(
-            self,
-            count="record",
-            rejected="problem",
-            unknown="record",
-            partial="record",
-            submitted="record",
+            self, count="record", rejected="problem", unknown="record", partial="record", **rare
         )
 
 

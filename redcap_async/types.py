@@ -321,6 +321,8 @@ class SavedFile:
 
 @dataclass(frozen=True, kw_only=True)
 class FormLock:
+    """Whether one form of a record is locked, and by whom."""
+
     record: str = field(repr=False)
     event: str | None
     instrument: str
@@ -335,6 +337,8 @@ class FormLock:
 
 @dataclass(frozen=True, kw_only=True)
 class RecordLock:
+    """Whether a whole record is locked in one arm, and by whom."""
+
     record: str = field(repr=False)
     arm: int
     locked: bool

@@ -29,6 +29,7 @@ from tests.support import (
 )
 
 CHOICES = {"plain": "1, 10 | -9, 20", "padded": "01, A | 2, B", "lettered": "1, A | x, B"}
+CHOICES |= {"worded": "y, A | x, B"}
 
 
 @pytest.fixture
@@ -41,8 +42,10 @@ async def coded(sandbox):
 
 
 async def test_codes_become_numbers_only_where_all_are_plain_integers(coded):
-    frame = await coded.export_dataframe(codes="number", export_blank_for_gray_form_status=True)
-    assert frame.loc[0, list(CHOICES)].tolist() == [-9, "2", "1"]
+    with pytest.warns(ra.RedcapWarning, match="of padded, lettered stay text") as caught:
+        frame = await coded.export_dataframe(codes="number", export_blank_for_gray_form_status=True)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert frame.loc[0, ["plain", "padded", "lettered"]].tolist() == [-9, "2", "1"]
     assert (frame.plain == -9).tolist() == [True, False]
     assert (await coded.preview_import(frame)).unchanged == ["1", "2"]
     assert (await coded.export_dataframe()).plain[0] == "-9"
@@ -105,6 +108,9 @@ async def test_printed_results_name_fields_and_units_and_no_value(sandbox):
         "[<Change field='pulse' row=1>, <Rejection field='born' row=2>]"
     )
     assert "new=0 records, changed=1 cell," in str(preview)
+    assert str(await redcap.import_records(rows[:1])).endswith("partial=0 records>")
+    again = await redcap.import_records(rows[:1], only_changed=True)
+    assert str(again).endswith("unchanged=1 record>")
 
 
 @pytest.mark.parametrize("is_annotated", [True, False])
@@ -180,9 +186,10 @@ def test_what_makes_a_session_shows_its_keywords(function):
 
 @pytest.mark.parametrize("id_field", ["study_id", "record_id"])
 async def test_many_unknown_columns_bring_one_question(redcap, id_field):
+    known = ["name", "born", "sex", "weight", "pulse"]
     with pytest.raises(ra.ImportIncompleteError) as raised:
         await redcap.import_records(
-            [{id_field: "1", **BASELINE, "pulse": 70} | dict.fromkeys("abc", "x")]
+            [{id_field: "1", **BASELINE} | dict.fromkeys([*known, *"abcd"], "")]
         )
     said = str(raised.value)
     assert (said.count("right project?"), "'Demo study'" in said, "ignore_columns" in said) == (
@@ -198,6 +205,7 @@ async def test_a_hint_fits_its_method(redcap):
     for call, cure in [
         (lambda: redcap.export_records(format_type="df"), 'codes="number"'),
         (lambda: redcap.export_records("df"), 'only keywords.*codes="number"'),
+        (lambda: redcap.export_dataframe(event_name="label"), "export_codebook"),
         (lambda: redcap.export_users(format_type="df"), r"DataFrame\(rows"),
         (lambda: redcap.export_report(1, df_kwargs={}), "export_report_table"),
         (lambda: ra.AsyncRedcap(URL, TOKEN, verify_ssl=False), "^AsyncRedcap: .*Use verify="),

@@ -179,7 +179,7 @@ def import_file(
                 return 'Correct the file. Take out any saved "new" instances, which would double.'
         if skipping_helps and not skip_invalid:
             return "Correct the file, or pass --skip-invalid to save the valid records."
-        return "Correct the file, and run it again."
+        return "Correct the problems above, and run it again."
 
     def resume_advice() -> str:
         if checkpoint:

@@ -6,6 +6,8 @@ from redcap_async.types import Arm
 
 
 class Arms(Endpoints):
+    """The methods that list, import and delete arms."""
+
     async def export_arms(self, *, arms: Names | None = None) -> list[Arm]:
         """List the arms that have events. Needs API Export.
 

@@ -7,6 +7,8 @@ from redcap_async.types import Dag, DagAssignment
 
 
 class Dags(Endpoints):
+    """The methods for data access groups, and for the users in them."""
+
     async def export_dags(self) -> list[Dag]:
         """List the data access groups. Needs API Export and Data Access Groups.
 

@@ -6,6 +6,8 @@ from redcap_async.types import Event
 
 
 class Events(Endpoints):
+    """The methods that list, import and delete events."""
+
     async def export_events(self, *, arms: Names | None = None) -> list[Event]:
         """List the events of a longitudinal project. Needs API Export.
 

@@ -14,6 +14,8 @@ FileName = StrPath | FileContent | SavedFile
 
 
 class Files(Endpoints):
+    """The methods that move one attachment. `mirror.attachments` moves many."""
+
     async def export_file(
         self,
         record: Name,

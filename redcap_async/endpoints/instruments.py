@@ -7,6 +7,8 @@ from redcap_async.types import Instrument, InstrumentEventMapping, RepeatingForm
 
 
 class Instruments(Endpoints):
+    """The methods for instruments, their events, and which of them repeat."""
+
     async def export_instruments(self) -> list[Instrument]:
         """List the instruments. Needs API Export.
 

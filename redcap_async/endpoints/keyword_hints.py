@@ -48,6 +48,13 @@ _REPLACED_IN = {
         "date_format": "Leave it out: a dictionary has no such option.",
     },
 }
+_REPLACED_IN |= {
+    method: {"event_name": "Leave it out. export_codebook() has the label of each event."}
+    for method in ("export_dataframe", "export_table", "export_tables")
+}
+_REPLACED_IN |= dict.fromkeys(
+    ("stream_records", "download_records"), _REPLACED_IN["export_records"]
+)
 
 
 def _replaced_in(method: str) -> dict[str, str]:

@@ -16,6 +16,8 @@ from redcap_async.types import FormLock, RecordLock
 
 
 class Locking(Endpoints):
+    """The methods that lock and unlock forms and records, through the Locking API module."""
+
     async def lock_status(
         self,
         record: Name,

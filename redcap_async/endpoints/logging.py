@@ -31,6 +31,8 @@ LogType = Literal[
 
 
 class Logging(Endpoints):
+    """The methods that read the audit log."""
+
     async def export_logging(
         self,
         *,

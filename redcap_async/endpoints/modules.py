@@ -87,6 +87,8 @@ class ModuleReply:
 
 
 class Modules(Endpoints):
+    """The methods that describe an external module, and call its actions."""
+
     async def call_module(
         self,
         prefix: str,

@@ -10,6 +10,8 @@ from redcap_async.types import FileContent, SavedFile
 
 
 class Pdf(Endpoints):
+    """The methods that give instruments as PDF, in memory or as a file."""
+
     async def export_pdf(
         self,
         *,

@@ -30,6 +30,8 @@ class _XmlOptions(TypedDict):
 
 
 class Project(Endpoints):
+    """The methods that create a project, and read or change its settings."""
+
     async def create_project(
         self,
         project_title: str,

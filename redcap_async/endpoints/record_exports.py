@@ -312,8 +312,8 @@ class RecordExports(Endpoints):
 
         Args:
             codes: With "number", a column whose codes are all plain integers has integer
-                categories, so that `frame.sex == 1` finds its rows, as in PyCap. With "text",
-                compare with `"1"`.
+                categories, so that `frame.sex == 1` finds its rows, as in PyCap. A warning names
+                any that has other codes too. With "text", compare with `"1"`.
             on_misfit: As in `export_table`.
 
         Returns:

@@ -14,6 +14,8 @@ from redcap_async.values.spelling import DateFormat
 
 
 class RecordImports(Endpoints):
+    """The methods that import, validate and preview records. All read a source the same way."""
+
     async def import_records(
         self,
         source: RecordSource,

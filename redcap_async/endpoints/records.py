@@ -21,6 +21,8 @@ from redcap_async.types import Randomization
 
 
 class Records(Endpoints):
+    """The methods that act on whole records, without carrying their values."""
+
     async def delete_records(
         self,
         records: Names,

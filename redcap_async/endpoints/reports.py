@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 class Reports(Endpoints):
+    """The methods that export a saved report, as rows, a table or a stream."""
+
     async def export_report(
         self,
         report_id: Name,

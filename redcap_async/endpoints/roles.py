@@ -7,6 +7,8 @@ from redcap_async.types import Role, RoleAssignment
 
 
 class Roles(Endpoints):
+    """The methods for user roles, and for the users who have them."""
+
     async def export_user_roles(self) -> list[Role]:
         """List the project's roles. Needs API Export and User Rights.
 

@@ -9,6 +9,8 @@ _LINK, _CODE = r"https?://\S+", r'"?(\w+)"?'
 
 
 class Surveys(Endpoints):
+    """The methods that give surveys' links, codes and participants."""
+
     async def export_survey_link(
         self, record: Name, instrument: str, *, event: str | None = None, repeat_instance: Name = 1
     ) -> str:

@@ -7,6 +7,8 @@ from redcap_async.types import User
 
 
 class Users(Endpoints):
+    """The methods that list, import and remove users."""
+
     async def export_users(self) -> list[User]:
         """List the project's users. Needs API Export and User Rights.
 

@@ -10,6 +10,8 @@ from redcap_async.errors import InputError
 
 @dataclass
 class Clock:
+    """The server's time. It runs with this machine's, and a test can move it and set its zone."""
+
     utc_offset: float | None = None
     """In hours. None is this machine's zone."""
     ahead: float = 0.0

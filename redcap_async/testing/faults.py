@@ -105,6 +105,8 @@ class Traffic:
 
 
 class Counters:
+    """Counts requests into `traffic`. Each `arrive` must be followed by one `leave`."""
+
     def __init__(self) -> None:
         self.traffic = Traffic()
         self._active = 0

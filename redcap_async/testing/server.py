@@ -35,6 +35,8 @@ _BANNED = "Your IP address has been banned due to suspected abuse."
 
 @dataclass(frozen=True, repr=False)
 class Answer:
+    """A reply, before any fault or delay is applied to it."""
+
     body: bytes = b""
     status: int = 200
     content_type: str = "text/html; charset=utf-8"

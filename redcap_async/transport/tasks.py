@@ -14,6 +14,8 @@ from anyio import to_thread
 from anyio.abc import TaskGroup
 from anyio.lowlevel import RunVar
 
+from redcap_async.errors import hold_warnings, warn
+
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
@@ -25,11 +27,21 @@ async def in_thread(work: Callable[[*Args], T], *args: *Args) -> T:
     """Run blocking work on a thread of our own.
 
     The application may have all of anyio's default threads waiting for us, as FastAPI does with
-    its `def` endpoints.
+    its `def` endpoints. The work's warnings are given once it is done, from the caller's task,
+    since the thread's stack has no line of the user's to point to.
     """
     if (limiter := _threads.get(None)) is None:
         _threads.set(limiter := anyio.CapacityLimiter(_MOST_THREADS))
-    return await to_thread.run_sync(work, *args, limiter=limiter)
+    held: list[str] = []
+
+    def quietly() -> T:
+        hold_warnings(held)  # The thread has a copy of the context, so this stays there.
+        return work(*args)
+
+    result = await to_thread.run_sync(quietly, limiter=limiter)
+    for message in held:
+        warn(message)
+    return result
 
 
 async def breathe(turns: int = 4) -> None:

@@ -24,7 +24,7 @@ _LABELS_EXPORT = (
     'raw_or_label="label", or export the data again with raw names and codes.'
 )
 
-# Unknown columns suggest the wrong project if they are many, or several and at least half.
+# Unknown columns suggest the wrong project if they are many, or several and at least a third.
 _SEVERAL, _MANY = 3, 10
 
 
@@ -179,7 +179,7 @@ def wrong_project(design: Design, columns: Sequence[str]) -> str:
         return ""
     fields = [name for name in columns if name not in (dictionary.id_field, *KEY_LABELS)]
     unknown = sum(dictionary.form_of(name) is None for name in fields)
-    if unknown < _MANY and (unknown < _SEVERAL or 2 * unknown < len(fields)):
+    if unknown < _MANY and (unknown < _SEVERAL or 3 * unknown < len(fields)):
         return ""
     project = f"{design.title!r}" if design.title else "the token's"
     return (

@@ -110,7 +110,7 @@ async def test_a_value_that_does_not_fit_is_never_dropped_in_silence(redcap, tmp
     await redcap.import_records([{"record_id": "3", "digits": "many"}])
     fields = await redcap.export_metadata()
     await redcap.import_metadata([*fields[:-1], field("digits", validation="integer")])
-    with pytest.warns(ra.RedcapWarning, match="in digits. Those columns stay text"):
+    with pytest.warns(ra.RedcapWarning, match="in digits. Those columns keep them"):
         table = await redcap.export_table()
         await redcap.download_records(tmp_path / "a.parquet", batch_size=1)
     for result in (table, pq.read_table(tmp_path / "a.parquet")):

@@ -105,7 +105,7 @@ def test_types_come_from_the_design(saved):
     values["t"] = "2024-01-31T08:30:00"
     items = "".join(f'<ItemData ItemOID="I_{n}" Value="{v}"/>' for n, v in values.items())
     path = saved(document(group(items), design))
-    with pytest.warns(ra.RedcapWarning, match="in n. Those columns stay text"):
+    with pytest.warns(ra.RedcapWarning, match="in n. Those columns keep them"):
         table = ra.read_odm_tables(path)["F"]
     assert list(table.to_pylist()[0].values())[-7:] == [
         *("few", date(2024, 1, 31), "2024", True, "1", ["1", "3"]),

@@ -22,12 +22,20 @@ class UntidyError(Exception):
 
 
 class _Checked(NamedTuple):
+    """What skimming saw of one piece: its bytes, their checksum, and the line of each row."""
+
     size: int
     fingerprint: int
     numbers: Sequence[int]
 
 
 class CsvColumns:
+    """Reads one CSV file twice: `skim` finds whether it is tidy, and `pieces` gives its rows.
+
+    It keeps the size and fingerprint of each piece that it skimmed, and gives no piece that has
+    changed since.
+    """
+
     def __init__(self, file: RecordFile, names: list[str]) -> None:
         """`names` are those that the row reader found on the first line."""
         self._file = file

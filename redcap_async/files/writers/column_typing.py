@@ -222,7 +222,8 @@ class Typer:
     def warn(self) -> None:
         if self._affected:
             outcome = (
-                'Those columns stay text; on_misfit="null" types them and lists such cells.'
+                "Those columns keep them, so numbers, dates and yes or no stay text there; "
+                'on_misfit="null" types them and lists such cells.'
                 if self._on_misfit == "text"
                 else "Such cells are null, and listed under 'misfits' in each column's metadata."
             )

@@ -19,11 +19,13 @@ _NO_RIGHT = {
 
 
 class OutOfMemoryError(Exception):
-    pass
+    """The reply would hold more cells than the sandbox was told that PHP can."""
 
 
 @dataclass(repr=False)
 class Context:
+    """One request, with the project and the user that its token stands for."""
+
     project: Project
     username: str
     form: Form

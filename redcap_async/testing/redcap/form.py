@@ -22,6 +22,8 @@ class File:
 
 @dataclass(repr=False)
 class Form:
+    """A request's fields, with the arrays apart from the single values, as PHP has them."""
+
     values: dict[str, str] = field(default_factory=dict)
     arrays: dict[str, list[str]] = field(default_factory=dict)
     files: dict[str, File] = field(default_factory=dict)

@@ -29,6 +29,8 @@ class _Change(NamedTuple):
 
 
 class _Import:
+    """One request's import. `check` gathers `problems` and changes no record."""
+
     def __init__(self, ctx: Context) -> None:
         self.problems: list[tuple[str, ...]] = []
         self._ctx = ctx

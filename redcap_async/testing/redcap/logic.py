@@ -47,6 +47,8 @@ def compile_logic(logic: str, project: Project) -> Term:
 
 
 class _Parser:
+    """Turns the tokens of filter logic into a function of a record and a row. It uses them up."""
+
     def __init__(self, tokens: list[str], project: Project) -> None:
         self.tokens = tokens
         self._project = project

@@ -40,6 +40,8 @@ _NO_MEMORY = (
 
 
 class Site:
+    """One REDCap server's projects, tokens and modules. It knows nothing of HTTP."""
+
     def __init__(self, clock: Clock | None = None) -> None:
         self._clock = clock or Clock()
         self.super_token = secrets.token_hex(32).upper()

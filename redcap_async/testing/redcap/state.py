@@ -35,6 +35,8 @@ class Key(NamedTuple):
 
 
 class Column(NamedTuple):
+    """One column of an export. A checkbox has one for each `code`."""
+
     name: str
     field: str
     form: str
@@ -46,6 +48,8 @@ class Column(NamedTuple):
 
 @dataclass(repr=False)
 class Record:
+    """One record's values, files and locks."""
+
     name: str
     rows: dict[Key, dict[str, str]] = field(default_factory=dict)
     files: dict[tuple[Key, str], File] = field(default_factory=dict)
@@ -58,6 +62,8 @@ class Record:
 
 @dataclass(repr=False)
 class Project:
+    """All that the sandbox holds of one project: its design, records, users and log."""
+
     info: dict[str, Any]
     fields: list[dict[str, str]] = field(default_factory=list)
     forms: dict[str, str] = field(default_factory=dict)

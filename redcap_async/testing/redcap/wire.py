@@ -21,6 +21,8 @@ _NOT_IN_FORMAT = "The data is not in the specified format."
 
 
 class RefusedError(Exception):
+    """REDCap would answer with this error message and status."""
+
     def __init__(self, message: str, status: int = 400) -> None:
         super().__init__(message)
         self.status = status
