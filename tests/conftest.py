@@ -1,3 +1,6 @@
+import gc
+import uuid
+
 import anyio
 import pytest
 
@@ -9,6 +12,11 @@ from tests.support import NO_WAIT, session
 from tests.systems import ON_WINDOWS, UNDER_WINE
 
 
+def pytest_collection_finish():
+    """Otherwise every full garbage collection would walk all the tests and libraries again."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def fresh_hosts(monkeypatch):
     """Rate windows and bans are kept for the whole process."""
@@ -17,8 +25,8 @@ def fresh_hosts(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def own_cache_folder(monkeypatch, tmp_path_factory):
-    """The command keeps its rate window there."""
-    folder = str(tmp_path_factory.mktemp("cache"))
+    """The command keeps its rate window there, and makes the folder if it needs it."""
+    folder = str(tmp_path_factory.getbasetemp() / "caches" / uuid.uuid4().hex)
     monkeypatch.setenv("LOCALAPPDATA" if ON_WINDOWS else "XDG_CACHE_HOME", folder)
     monkeypatch.delenv("REDCAP_RATE_LIMIT_STORE", raising=False)
 

@@ -4,12 +4,8 @@ import asyncio
 import base64
 import csv
 import json
-import os
-import subprocess
-import sys
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import httpx
 import pyarrow.parquet as pq
@@ -20,6 +16,7 @@ import redcap_async as ra
 from redcap_async.cli.app import app
 from redcap_async.testing import Faults, OpenClinicaSandbox
 from tests.openclinica.test_study import PATIENT, persist
+from tests.processes import command
 
 STUDY, SITE = "S_DEMO(TEST)", "S_NORTH(TEST)"
 PULSE = ra.OdmItem(
@@ -175,15 +172,9 @@ async def test_the_commands(oc, site, tmp_path):
     items = '<ItemData ItemOID="I_PULSE" Value="64"/><ItemData ItemOID="I_ODD" Value="1"/>'
     with site.serve() as (url, _):
         env = {"OPENCLINICA_URL": url, "OPENCLINICA_TOKEN": token}
-        command = [Path(sys.executable).with_name("redcap-async"), "openclinica", "import"]
-        done = subprocess.run(
-            [*command, odm_file(tmp_path, [items])],
-            env=os.environ | env,
-            capture_output=True,
-            text=True,
-        )
-        assert (done.returncode, "itemNotFound" in done.stdout) == (3, True), done.stderr
-        assert "1 row saved, 1 failed." in done.stdout
+        done = command("openclinica", "import", odm_file(tmp_path, [items]), env=env)
+        assert (done.code, "itemNotFound" in done.out) == (3, True), done.err
+        assert "1 row saved, 1 failed." in done.out
         for kind in ("csv", "parquet", "xlsx"):
             export = ["openclinica", "export", str(tmp_path / "out"), "--study", STUDY]
             done = await asyncio.to_thread(
