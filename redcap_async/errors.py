@@ -226,9 +226,15 @@ def warn(message: str) -> None:
     warnings.warn(message, RedcapWarning, stacklevel=level)
 
 
-def hold_warnings(held: list[str]) -> None:
-    """From now on in this context, `warn` only adds its message to `held`."""
-    _held_warnings.set(held)
+@contextmanager
+def warnings_held() -> Iterator[list[str]]:
+    """Within this block, `warn` only adds its message to the list."""
+    held: list[str] = []
+    earlier = _held_warnings.set(held)
+    try:
+        yield held
+    finally:
+        _held_warnings.reset(earlier)
 
 
 def some(items: Sequence[object], most: int = 10) -> str:

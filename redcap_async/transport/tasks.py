@@ -14,7 +14,7 @@ from anyio import to_thread
 from anyio.abc import TaskGroup
 from anyio.lowlevel import RunVar
 
-from redcap_async.errors import hold_warnings, warn
+from redcap_async.errors import warn, warnings_held
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -32,13 +32,8 @@ async def in_thread(work: Callable[[*Args], T], *args: *Args) -> T:
     """
     if (limiter := _threads.get(None)) is None:
         _threads.set(limiter := anyio.CapacityLimiter(_MOST_THREADS))
-    held: list[str] = []
-
-    def quietly() -> T:
-        hold_warnings(held)  # The thread has a copy of the context, so this stays there.
-        return work(*args)
-
-    result = await to_thread.run_sync(quietly, limiter=limiter)
+    with warnings_held() as held:
+        result = await to_thread.run_sync(work, *args, limiter=limiter)
     for message in held:
         warn(message)
     return result
