@@ -59,6 +59,7 @@ async def test_a_retired_code_is_a_number_too(coded):
     with pytest.warns(ra.RedcapWarning, match="do not fit"):
         frame = ra.to_dataframe(await coded.export_table(), codes="number")
     assert (frame.plain == -9).tolist() == [True, False]
+    assert frame.plain.cat.categories.tolist() == [1, -9]  # A choice that nobody made is kept.
 
 
 async def test_the_codebook(sandbox):
@@ -201,11 +202,23 @@ async def test_many_unknown_columns_bring_one_question(redcap, id_field):
     assert "ignore_columns" in problem.message
 
 
+async def test_events_that_a_classic_project_would_merge_bring_a_warning(sandbox):
+    redcap = sandbox.connect(await classic_project(sandbox, field("a"), field("b")))
+    first = {"record_id": 1, "redcap_event_name": "baseline_arm_1", "a": "x"}
+    second = {"record_id": 1, "redcap_event_name": "visit_arm_1", "b": "y"}
+    await redcap.import_records([first])  # One event is how some servers export such a project.
+    for call in (redcap.preview_import, redcap.import_records):
+        with pytest.warns(ra.RedcapWarning, match="several events"):
+            await call([first, second])
+
+
 async def test_a_hint_fits_its_method(redcap):
     for call, cure in [
         (lambda: redcap.export_records(format_type="df"), 'codes="number"'),
         (lambda: redcap.export_records("df"), 'only keywords.*codes="number"'),
         (lambda: redcap.export_dataframe(event_name="label"), "export_codebook"),
+        (lambda: redcap.export_table(codes="number"), "Only export_dataframe"),
+        (lambda: ra.AsyncRedcap(URL, TOKEN, request_kwargs={}), "Use timeout="),
         (lambda: redcap.export_users(format_type="df"), r"DataFrame\(rows"),
         (lambda: redcap.export_report(1, df_kwargs={}), "export_report_table"),
         (lambda: ra.AsyncRedcap(URL, TOKEN, verify_ssl=False), "^AsyncRedcap: .*Use verify="),

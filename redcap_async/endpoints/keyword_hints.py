@@ -8,35 +8,36 @@ from typing import Any, TypeVar, cast
 from redcap_async.dictionary.suggestions import suggest
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+_GIVE_TEXT = ("export_records", "stream_records", "download_records")
+_GIVE_TABLES = ("export_table", "export_tables")
+_FRAME_OR_FILE = (
+    'For a data frame use export_dataframe(codes="number"), and for CSV or XML use '
+    "download_records."
+)
 _FORMATS = {
-    "export_records": (
-        'For a data frame use export_dataframe(codes="number"), and for CSV or XML use '
-        "download_records."
-    ),
+    **dict.fromkeys((*_GIVE_TEXT, *_GIVE_TABLES), _FRAME_OR_FILE),
     "export_report": "For a data frame, use to_dataframe on what export_report_table gives.",
     "export_project_info": "It gives a dict.",
     "export_version": "It gives the version.",
     "export_pdf": "It gives a PDF file.",
     "export_dataframe": "It gives a data frame, which you can then index and convert.",
 }
-_FORMATS |= dict.fromkeys(
-    ("stream_records", "download_records", "export_table", "export_tables"),
-    _FORMATS["export_records"],
-)
 _ANY_ROWS = "It gives a list of dicts, of which pandas.DataFrame(rows) makes a data frame."
 _ANY_SOURCE = "Leave it out. Pass rows, a data frame, or a path whose extension gives the format."
 _REPLACED = {
     "return_format_type": "Leave it out: replies come as Python objects.",
     "import_format": "Leave it out, and pass rows as a list of dicts.",
 }
+_EVENT_IN_TEXT = "Leave it out: raw_or_label chooses between an event's name and its label."
+_EVENT_IN_TABLES = "Leave it out. export_codebook() has the label of each event."
 _REPLACED_IN = {
+    **{method: {"event_name": _EVENT_IN_TEXT} for method in _GIVE_TEXT},
+    **{method: {"event_name": _EVENT_IN_TABLES} for method in (*_GIVE_TABLES, "export_dataframe")},
     "__init__": {
         "verify_ssl": "Use verify=, which also takes a file of CA certificates.",
         "proxies": "Set HTTPS_PROXY, or pass an http_client that has your proxy.",
         "cert": "Pass an http_client that has your client certificate.",
-    },
-    "export_records": {
-        "event_name": "Leave it out: raw_or_label chooses between an event's name and its label."
+        "request_kwargs": "Use timeout=, and an http_client for the rest.",
     },
     "import_records": {
         "import_format": _ANY_SOURCE,
@@ -48,13 +49,6 @@ _REPLACED_IN = {
         "date_format": "Leave it out: a dictionary has no such option.",
     },
 }
-_REPLACED_IN |= {
-    method: {"event_name": "Leave it out. export_codebook() has the label of each event."}
-    for method in ("export_dataframe", "export_table", "export_tables")
-}
-_REPLACED_IN |= dict.fromkeys(
-    ("stream_records", "download_records"), _REPLACED_IN["export_records"]
-)
 
 
 def _replaced_in(method: str) -> dict[str, str]:
@@ -75,6 +69,8 @@ def with_hints(method: Method) -> Method:
     def hint(name: str) -> str:
         if name in replaced:
             return f"{name}= is PyCap's. {replaced[name]}"
+        if name == "codes":  # The nearest spelling, records, would mislead.
+            return "Only export_dataframe and to_dataframe take codes=."
         return f"There is no option {name!r}.{suggest(name, own - {'self'})}"
 
     def check(args: Sequence[Any], keywords: Mapping[str, Any]) -> None:

@@ -312,8 +312,9 @@ class RecordExports(Endpoints):
 
         Args:
             codes: With "number", a column whose codes are all plain integers has integer
-                categories, so that `frame.sex == 1` finds its rows, as in PyCap. A warning names
-                any that has other codes too. With "text", compare with `"1"`.
+                categories, so that `frame.sex == 1` finds its rows, as in PyCap. Any other stays
+                text, with a warning if one of its codes looks like a number. With "text", compare
+                with `"1"`.
             on_misfit: As in `export_table`.
 
         Returns:

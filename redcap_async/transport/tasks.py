@@ -28,7 +28,8 @@ async def in_thread(work: Callable[[*Args], T], *args: *Args) -> T:
 
     The application may have all of anyio's default threads waiting for us, as FastAPI does with
     its `def` endpoints. The work's warnings are given once it is done, from the caller's task,
-    since the thread's stack has no line of the user's to point to.
+    since the thread's stack has no line of the user's to point to. If the work fails, only its
+    error is given, since a warning that is turned into an error would hide it.
     """
     if (limiter := _threads.get(None)) is None:
         _threads.set(limiter := anyio.CapacityLimiter(_MOST_THREADS))

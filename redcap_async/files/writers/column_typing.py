@@ -105,12 +105,12 @@ class _Converter:
 
     def field(self) -> Any:
         metadata = {key: value for key, value in self._column.metadata.items() if value}
-        # `to_dataframe` makes numbers of codes, so it must tell them from labels that look like
-        # numbers, and find them in a column that a retired or missing-data code left as text.
+        # `to_dataframe` makes numbers of codes. It must tell them from labels that look like
+        # numbers, and know the choices of a column that a retired or missing-data code left text.
         if self._column.has_labels:
             metadata["holds"] = "labels"
         elif self._column.kind == "choice" and self.kind == "text":
-            metadata["holds"] = "codes"
+            metadata["codes"] = json.dumps(list(self._shown), ensure_ascii=False)
         if self.misfits:
             metadata["misfits"] = json.dumps(self.misfits, ensure_ascii=False)
         return pa.field(self.name, _TYPES[self.kind], metadata=metadata or None)
@@ -225,7 +225,8 @@ class Typer:
                 "Those columns keep them, so numbers, dates and yes or no stay text there; "
                 'on_misfit="null" types them and lists such cells.'
                 if self._on_misfit == "text"
-                else "Such cells are null, and listed under 'misfits' in each column's metadata."
+                else "Such cells are null. An Arrow table or a Parquet file, but not a frame, "
+                "lists them under 'misfits' in each column's metadata."
             )
             warn(
                 "Some values do not fit their field's type, or are missing-data codes, in "

@@ -1,5 +1,6 @@
 """Typed tables as pandas frames."""
 
+import json
 import re
 from typing import TYPE_CHECKING, Literal
 
@@ -26,8 +27,8 @@ def to_dataframe(table: "pyarrow.Table", *, codes: Codes = "text") -> "pandas.Da
     Args:
         table: An Arrow table, such as `export_table` gives.
         codes: With "number", a column whose codes are all plain integers has integer categories,
-            so that `frame.sex == 1` finds its rows. A warning names any that has other codes too.
-            With "text", compare with `"1"`.
+            so that `frame.sex == 1` finds its rows. Any other stays text, with a warning if one of
+            its codes looks like a number. With "text", compare with `"1"`.
 
     Returns:
         A frame with nullable integers and booleans, datetimes, categories for choices, and text of
@@ -50,32 +51,41 @@ def to_dataframe(table: "pyarrow.Table", *, codes: Codes = "text") -> "pandas.Da
     }
     frame = table.to_pandas(types_mapper=types.get, date_as_object=False, use_threads=False)
     if codes == "number":
-        _number_codes(frame, [field.name for field in table.schema if _holds_codes(field)])
+        _number_codes(frame, table.schema)
     return frame
 
 
-def _holds_codes(field: "pyarrow.Field") -> bool:
-    import pyarrow as pa
+def _number_codes(frame: "pandas.DataFrame", schema: "pyarrow.Schema") -> None:
+    """Convert in place, and warn of a column left text that someone would compare with a number."""
+    import pandas as pd
 
-    if holds := (field.metadata or {}).get(b"holds"):
-        return bool(holds == b"codes")
-    return bool(pa.types.is_dictionary(field.type))
-
-
-def _number_codes(frame: "pandas.DataFrame", columns: list[str]) -> None:
-    """Warn of a column that stays text if someone would compare it with a number."""
     left_as_text = []
-    for name in columns:
-        choices = frame[name].astype("category").cat
-        codes = [code for code in choices.categories if isinstance(code, str)]
-        if len(codes) < len(choices.categories):
+    for field in schema:
+        codes = _codes_of(frame[field.name], field) if field.name in frame else None
+        if codes is None:
             continue
         if all(map(_INTEGER.fullmatch, codes)):
-            frame[name] = choices.rename_categories(list(map(int, codes)))
+            choices = pd.Categorical(frame[field.name], categories=codes)
+            frame[field.name] = choices.rename_categories(list(map(int, codes)))
         elif any(map(_NUMBER.fullmatch, codes)):
-            left_as_text.append(name)
+            left_as_text.append(field.name)
     if left_as_text:
         warn(
             f"The codes of {', '.join(left_as_text)} stay text, since not all of them are plain "
-            'integers. Compare them with text, such as "1".'
+            "integers. Put a code in quotes to compare with it."
         )
+
+
+def _codes_of(column: "pandas.Series", field: "pyarrow.Field") -> list[str] | None:
+    """Return every code that the column may hold, or None if it does not hold codes as text.
+
+    The metadata that this reads is written by `column_typing`.
+    """
+    metadata = field.metadata or {}
+    if metadata.get(b"holds") == b"labels":
+        return None
+    if listed := metadata.get(b"codes"):  # A value that is not among them has left the column text.
+        return list(dict.fromkeys([*json.loads(listed), *column.dropna().unique()]))
+    if column.dtype == "category" and column.cat.categories.inferred_type == "string":
+        return list(column.cat.categories)
+    return None

@@ -131,9 +131,15 @@ class Intake:
             return
         self._has_warned = True
         cells, file = self._normaliser.cells, self.source.file
-        values = self.checks.validator.values if self.checks.validator else None
+        validator = self.checks.validator
+        values = validator.values if validator else None
         if file and not self._rows and not self.source.is_xml:
             warn(f"{file.path.name} is empty: it has no records. Check that it is the right file.")
+        if validator and len(validator.merged_events) > 1:
+            warn(
+                "The source names several events, but the project has none, so the rows of each "
+                "record are merged. Check that it is the right project."
+            )
         oddities = {
             "These cells have no value that can be read, such as an error, and are left out: {}. "
             "What is stored there stays.": cells.left_out,
