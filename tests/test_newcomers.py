@@ -6,6 +6,7 @@ import json
 import types
 
 import httpx
+import pyarrow.parquet as pq
 import pytest
 from fastapi import FastAPI
 from pydantic import TypeAdapter
@@ -60,6 +61,13 @@ async def test_a_retired_code_is_a_number_too(coded):
         frame = ra.to_dataframe(await coded.export_table(), codes="number")
     assert (frame.plain == -9).tolist() == [True, False]
     assert frame.plain.cat.categories.tolist() == [1, -9]  # A choice that nobody made is kept.
+
+
+async def test_an_empty_parquet_file_keeps_its_choices(coded, tmp_path):
+    path = tmp_path / "none.parquet"
+    await coded.download_records(path, records=[], fields=["plain"])
+    frame = ra.to_dataframe(pq.read_table(path), codes="number")
+    assert -9 in frame.plain.cat.categories
 
 
 async def test_the_codebook(sandbox):
@@ -210,6 +218,17 @@ async def test_events_that_a_classic_project_would_merge_bring_a_warning(sandbox
     for call in (redcap.preview_import, redcap.import_records):
         with pytest.warns(ra.RedcapWarning, match="several events"):
             await call([first, second])
+
+
+async def test_a_stream_that_fails_still_warns_of_what_it_saved(redcap):
+    def rows():
+        yield from ({"study_id": n, **BASELINE, "pulse": 999} for n in range(30))
+        yield {"study_id": 30, **BASELINE, "pulse": "fast"}
+
+    with pytest.warns(ra.RedcapWarning, match="maximum"), pytest.raises(ra.ImportIncompleteError):
+        await redcap.import_records(rows(), batch_size=1)
+    with pytest.raises(ra.ImportIncompleteError):  # In these tests, our warnings are errors.
+        await redcap.import_records(rows(), batch_size=1)
 
 
 async def test_a_hint_fits_its_method(redcap):

@@ -8,14 +8,14 @@ from typing import Any, TypeVar, cast
 from redcap_async.dictionary.suggestions import suggest
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-_GIVE_TEXT = ("export_records", "stream_records", "download_records")
-_GIVE_TABLES = ("export_table", "export_tables")
+_ROW_EXPORTS = ("export_records", "stream_records", "download_records")
+_TABLE_EXPORTS = ("export_table", "export_tables")
 _FRAME_OR_FILE = (
     'For a data frame use export_dataframe(codes="number"), and for CSV or XML use '
     "download_records."
 )
 _FORMATS = {
-    **dict.fromkeys((*_GIVE_TEXT, *_GIVE_TABLES), _FRAME_OR_FILE),
+    **dict.fromkeys((*_ROW_EXPORTS, *_TABLE_EXPORTS), _FRAME_OR_FILE),
     "export_report": "For a data frame, use to_dataframe on what export_report_table gives.",
     "export_project_info": "It gives a dict.",
     "export_version": "It gives the version.",
@@ -28,15 +28,19 @@ _REPLACED = {
     "return_format_type": "Leave it out: replies come as Python objects.",
     "import_format": "Leave it out, and pass rows as a list of dicts.",
 }
-_EVENT_IN_TEXT = "Leave it out: raw_or_label chooses between an event's name and its label."
+_EVENT_IN_ROWS = "Leave it out: raw_or_label chooses between an event's name and its label."
 _EVENT_IN_TABLES = "Leave it out. export_codebook() has the label of each event."
 _REPLACED_IN = {
-    **{method: {"event_name": _EVENT_IN_TEXT} for method in _GIVE_TEXT},
-    **{method: {"event_name": _EVENT_IN_TABLES} for method in (*_GIVE_TABLES, "export_dataframe")},
+    **{method: {"event_name": _EVENT_IN_ROWS} for method in _ROW_EXPORTS},
+    **{
+        method: {"event_name": _EVENT_IN_TABLES} for method in (*_TABLE_EXPORTS, "export_dataframe")
+    },
     "__init__": {
         "verify_ssl": "Use verify=, which also takes a file of CA certificates.",
         "proxies": "Set HTTPS_PROXY, or pass an http_client that has your proxy.",
         "cert": "Pass an http_client that has your client certificate.",
+        "headers": "Pass an http_client that has your headers.",
+        "auth": "Pass an http_client that has your auth.",
         "request_kwargs": "Use timeout=, and an http_client for the rest.",
     },
     "import_records": {

@@ -1,7 +1,9 @@
 """Running an import that has been put together."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
+from redcap_async.errors import ImportIncompleteError, RedcapWarning
 from redcap_async.imports.comparing.comparison import Comparison
 from redcap_async.imports.comparing.read_back import ReadBack
 from redcap_async.imports.ledger import Ledger
@@ -47,7 +49,13 @@ class Job:
             is_resumable=self.is_resumable,
             checks_stored_values=self.checks_stored_values,
         )
-        report = report_or_raise(self.ledger, ending)
+        try:
+            report = report_or_raise(self.ledger, ending)
+        except ImportIncompleteError:
+            if self.ledger.has_sent:
+                with suppress(RedcapWarning):  # If warnings are errors, it would hide the report.
+                    self.intake.warn_of_oddities()
+            raise
         self.intake.warn_of_oddities()
         if self.changes:
             self.changes.warn_of_spellings()

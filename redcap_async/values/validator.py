@@ -33,8 +33,8 @@ class Validator:
         self.rejected: list[Rejection] = []
         self.fatal = False
         """Whether a problem concerns more than its own record, so that skipping cannot help."""
-        self.merged_events: set[str] = set()
-        """The events that the source names, if the project has none to keep them apart."""
+        self.ignored_events: set[str] = set()
+        """The events that the source names, if the project is known to have none."""
         self.values = ValueChecks(design.dictionary, options.date_format, origins, marks)
         self._design = design
         self._dictionary = design.dictionary
@@ -135,7 +135,7 @@ class Validator:
     def _check_keys(self, chunk: Chunk) -> None:
         places, problems = self._places(chunk)
         if self._design.longitudinal is False:
-            self.merged_events.update(event for event, _ in places if event)
+            self.ignored_events.update(event for event, _ in places if event)
         for index, name, message in problems:
             self._reject(chunk, index, name, message)
         for cell, place in self._misplaced(chunk, places):

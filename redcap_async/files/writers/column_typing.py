@@ -105,11 +105,10 @@ class _Converter:
 
     def field(self) -> Any:
         metadata = {key: value for key, value in self._column.metadata.items() if value}
-        # `to_dataframe` makes numbers of codes. It must tell them from labels that look like
-        # numbers, and know the choices of a column that a retired or missing-data code left text.
-        if self._column.has_labels:
+        # These two are for `to_dataframe`, which makes numbers of codes.
+        if self._column.has_labels:  # A label may look like a number too.
             metadata["holds"] = "labels"
-        elif self._column.kind == "choice" and self.kind == "text":
+        elif self._column.kind == "choice":  # A column of text, or an empty file, has no levels.
             metadata["codes"] = json.dumps(list(self._shown), ensure_ascii=False)
         if self.misfits:
             metadata["misfits"] = json.dumps(self.misfits, ensure_ascii=False)

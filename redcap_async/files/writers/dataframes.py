@@ -61,8 +61,9 @@ def _number_codes(frame: "pandas.DataFrame", schema: "pyarrow.Schema") -> None:
 
     left_as_text = []
     for field in schema:
-        codes = _codes_of(frame[field.name], field) if field.name in frame else None
-        if codes is None:
+        if field.name not in frame:  # A table that pandas wrote has its index among its columns.
+            continue
+        if not (codes := _codes_of(frame[field.name], field)):
             continue
         if all(map(_INTEGER.fullmatch, codes)):
             choices = pd.Categorical(frame[field.name], categories=codes)
@@ -76,16 +77,16 @@ def _number_codes(frame: "pandas.DataFrame", schema: "pyarrow.Schema") -> None:
         )
 
 
-def _codes_of(column: "pandas.Series", field: "pyarrow.Field") -> list[str] | None:
-    """Return every code that the column may hold, or None if it does not hold codes as text.
+def _codes_of(column: "pandas.Series", field: "pyarrow.Field") -> list[str]:
+    """Return the codes of a choice field's column, and none for any other column.
 
     The metadata that this reads is written by `column_typing`.
     """
     metadata = field.metadata or {}
     if metadata.get(b"holds") == b"labels":
-        return None
-    if listed := metadata.get(b"codes"):  # A value that is not among them has left the column text.
+        return []
+    if listed := metadata.get(b"codes"):  # The data may add retired or missing-data codes.
         return list(dict.fromkeys([*json.loads(listed), *column.dropna().unique()]))
     if column.dtype == "category" and column.cat.categories.inferred_type == "string":
         return list(column.cat.categories)
-    return None
+    return []

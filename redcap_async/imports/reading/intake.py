@@ -135,10 +135,10 @@ class Intake:
         values = validator.values if validator else None
         if file and not self._rows and not self.source.is_xml:
             warn(f"{file.path.name} is empty: it has no records. Check that it is the right file.")
-        if validator and len(validator.merged_events) > 1:
+        if validator and len(validator.ignored_events) > 1:
             warn(
-                "The source names several events, but the project has none, so the rows of each "
-                "record are merged. Check that it is the right project."
+                "The source names several events, but the project has none, so any rows that "
+                "share a record are merged. Check that it is the right project."
             )
         oddities = {
             "These cells have no value that can be read, such as an error, and are left out: {}. "
