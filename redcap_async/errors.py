@@ -253,7 +253,8 @@ def storage_errors(what: object) -> Iterator[None]:
     except OSError as error:
         failure = StorageError(
             f"{what} could not be written: {error.strerror or error}. "
-            "Check that the folder exists, is writable and has room."
+            "Check that the folder exists, is writable and has room, and on Windows that the file "
+            "is not open in another program."
         )
         failure.errno = error.errno
         raise failure from error

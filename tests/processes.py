@@ -27,7 +27,8 @@ class Ended(NamedTuple):
 
 def python(*arguments, typed="", cwd=".", env=None):
     """Do what `python` does with these arguments, which begin with -m or -c."""
-    with tempfile.TemporaryDirectory() as folder:
+    # On Windows, a program that the process started may still have its streams open.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         streams = [Path(folder, name) for name in ("in", "out", "err")]
         streams[0].write_text(typed, encoding="utf-8")
         environment = os.environ | {"PYTHONIOENCODING": "utf-8"} | (env or {})

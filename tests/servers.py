@@ -12,15 +12,19 @@ from pathlib import Path
 import pytest
 
 from tests.support import IN_CI
+from tests.systems import ON_WINDOWS
 
 _INITDB = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
-needs_postgres = pytest.mark.skipif(not _INITDB and not IN_CI, reason="PostgreSQL is not installed")
+_HAS_GATEWAYS = all(Path("/usr/sbin", name).exists() for name in ("apache2", "nginx"))
+# Wine sees the files of Debian's servers, but cannot start them.
+needs_postgres = pytest.mark.skipif(
+    ON_WINDOWS or not (_INITDB or IN_CI), reason="Debian's PostgreSQL is not at hand"
+)
 needs_redis = pytest.mark.skipif(
     not shutil.which("redis-server") and not IN_CI, reason="Redis is not installed"
 )
 needs_gateways = pytest.mark.skipif(
-    not all(Path("/usr/sbin", name).exists() for name in ("apache2", "nginx")) and not IN_CI,
-    reason="Debian's Apache and nginx are not installed",
+    ON_WINDOWS or not (_HAS_GATEWAYS or IN_CI), reason="Debian's Apache and nginx are not at hand"
 )
 
 _APACHE = """

@@ -21,8 +21,10 @@ def is_private(path):
 
 
 def copy_of(folder, target):
-    """`shutil.copytree` uses a call that Wine lacks."""
+    """`shutil.copytree` uses a call that Wine lacks. A lock file lasts only as long as its run."""
     for path in filter(os.path.isfile, folder.rglob("*")):
+        if path.name == ".lock":
+            continue
         copy = target / path.relative_to(folder)
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(path.read_bytes())

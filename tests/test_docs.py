@@ -55,6 +55,7 @@ def cases():
 def new_terminal(tmp_path, monkeypatch):
     """An empty folder, an activated environment, and no variables of ours."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")  # A plot needs no window here.
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     for name in [name for name in os.environ if name.startswith(("REDCAP_", "OPENCLINICA_"))]:
         monkeypatch.delenv(name)

@@ -8,6 +8,7 @@ import anyio
 import orjson
 
 from redcap_async.errors import InputError
+from redcap_async.files.readers.opening import unreadable
 from redcap_async.files.writers.atomic import drafting
 
 NAME = "index.json"
@@ -37,7 +38,9 @@ class IndexFile:
                 self._load(content)
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, AttributeError, OSError):
+        except OSError as error:
+            raise unreadable(path, error) from None
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(
                 f"{path} is damaged or is not ours, and was left alone. Move it away."
             ) from None

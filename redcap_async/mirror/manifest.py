@@ -22,7 +22,8 @@ import orjson
 
 from redcap_async.errors import InputError, StorageError
 from redcap_async.files.file_hashes import sha256_at
-from redcap_async.files.writers.atomic import drafting
+from redcap_async.files.readers.opening import unreadable
+from redcap_async.files.writers.atomic import drafting, move
 from redcap_async.transport.tasks import in_thread
 
 NAME, VERSION = "manifest.json", 2
@@ -60,7 +61,7 @@ def _finish_moves(folder: Path, pending: Entry) -> bool:
         if lacking and set(lacking).isdisjoint(damaged_in(staging, pending)):
             with suppress(OSError):  # The hashes below tell the outcome.
                 for key in lacking:
-                    (staging / pending[key]).replace(folder / pending[key])
+                    move(staging / pending[key], folder / pending[key])
             return not damaged_in(folder, pending)
     return not lacking
 
@@ -83,7 +84,9 @@ class Manifest:
             content = orjson.loads(self._path.read_bytes())
             version, self.projects = content["format_version"], dict(content["projects"])
             self._run = int(content["run"]) if version == VERSION else 0
-        except (ValueError, KeyError, TypeError, OSError):
+        except OSError as error:
+            raise unreadable(self._path, error) from None
+        except (ValueError, KeyError, TypeError):
             raise InputError(
                 f"{self._path} is damaged or is not ours, and was left alone. "
                 "Delete it, or export to another folder."

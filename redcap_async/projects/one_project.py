@@ -31,7 +31,7 @@ from redcap_async.exports.export import Export
 from redcap_async.exports.requests import Requests
 from redcap_async.files.file_hashes import sha256_at
 from redcap_async.files.locks import writing_in
-from redcap_async.files.writers.atomic import drafting
+from redcap_async.files.writers.atomic import drafting, move
 from redcap_async.mirror import manifest
 from redcap_async.mirror.attachments.downloads import download_files
 from redcap_async.mirror.attachments.index import FileIndex
@@ -238,7 +238,7 @@ class OneProject:
             try:
                 for path in sorted(staging.iterdir()):
                     with storage_errors(folder / path.name):
-                        path.replace(folder / path.name)
+                        move(path, folder / path.name)
             except StorageError:
                 await self._manifest.look_again(self._name)
                 raise

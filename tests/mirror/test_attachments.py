@@ -26,7 +26,7 @@ from tests.support import (
     session,
     tapped,
 )
-from tests.systems import KILLED_CODE, copy_of, is_private, needs_unix
+from tests.systems import KILLED_CODE, ON_WINDOWS, copy_of, is_private, needs_unix
 
 IDS = [
     "1",
@@ -42,7 +42,8 @@ IDS = [
     "x" * 91,
     "a.",
 ]
-NAMES = ["scan.pdf", "nul.txt", ".hidden.pdf", "a;b é.pdf", "y" * 200 + ".pdf"]
+LONG = "y" * (20 if ON_WINDOWS else 200)  # There, a whole path has at most 260 characters.
+NAMES = ["scan.pdf", "nul.txt", ".hidden.pdf", "a;b é.pdf", f"{LONG}.pdf"]
 HERE = {"event": "baseline_arm_1"}
 
 
@@ -139,6 +140,15 @@ async def test_real_files_have_the_bytes_of_their_xml(sandbox, tmp_path, name):
     assert Counter(item.path.read_bytes() for item in report.saved) == Counter(
         map(base64.b64decode, encoded)
     )
+
+
+async def test_a_file_of_ours_that_cannot_be_read_is_not_called_damaged(redcap, tmp_path):
+    for name in ("index.json", "manifest.json"):
+        (tmp_path / name).mkdir()
+    with pytest.raises(ra.InputError, match=r"index\.json cannot be read"):
+        await redcap.download_attachments(tmp_path)
+    with pytest.raises(ra.InputError, match=r"manifest\.json cannot be read"):
+        await ra.export_projects({"a": redcap}, tmp_path)
 
 
 async def test_a_second_run_fetches_only_what_differs(redcap, sandbox, token, three, tmp_path):

@@ -172,7 +172,8 @@ async def test_reading(oc, server, tmp_path, caplog):
 
 async def test_an_import_is_ascii_on_whole_lines_with_plain_items(oc, server, tmp_path):
     typed = '<ItemDataString ItemOID="J">é\n日</ItemDataString><ItemData ItemOID="K" IsNull="Yes"/>'
-    (tmp_path / "A.XML").write_text(ODM.replace("</ItemGroupData>", f"{typed}</ItemGroupData>"))
+    odm = ODM.replace("</ItemGroupData>", f"{typed}</ItemGroupData>")
+    (tmp_path / "A.XML").write_text(odm, encoding="utf-8")
     server.respond(text=JOB)
     assert (await oc.import_clinical_data(tmp_path / "A.XML")).id == JOB[10:]
     assert last(server) == ("POST", f"{API}/clinicaldata/import/xml")

@@ -16,7 +16,7 @@ from redcap_async.transport import host, shared_window
 from redcap_async.transport.rate_stores import Ask, default_file, stores_for
 from tests.servers import free_port, needs_redis, redis_server, wait_until
 from tests.support import on_both_loops, people
-from tests.systems import is_private
+from tests.systems import UNDER_WINE, is_private
 
 # The window is shortened, so that several go by.
 WORKER = """
@@ -54,7 +54,7 @@ def test_four_processes_keep_the_limit_with_one_killed(
     with contextlib.ExitStack() as stack:
         workers = [
             stack.enter_context(subprocess.Popen([*command, backend], **pipes))
-            for backend in ["asyncio", "trio"] * 2
+            for backend in ["asyncio", "asyncio" if UNDER_WINE else "trio"] * 2
         ]
         for worker in workers:
             worker.stdout.readline()

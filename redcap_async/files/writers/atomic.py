@@ -3,6 +3,7 @@
 import os
 import re
 import tempfile
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
@@ -14,6 +15,9 @@ from redcap_async.transport.tasks import in_thread
 T = TypeVar("T")
 
 _RESERVED = re.compile(r"(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)", re.IGNORECASE)
+# What Windows says when another program has one of the files open: no access, or not shared.
+_IS_OPEN = (5, 32)
+_PAUSES = (0.01, 0.04, 0.15, 0.3, 0.5)
 
 
 class Draft:
@@ -35,7 +39,7 @@ class Draft:
         self.file.close()
         if not replace:
             self.path = claim(self.path)
-        os.replace(self._temporary, self.path)
+        move(self._temporary, self.path)
 
 
 @asynccontextmanager
@@ -54,6 +58,22 @@ async def drafting(path: Path, *, replace: bool = True) -> AsyncIterator[Draft]:
             draft.file.close()
         Path(name).unlink(missing_ok=True)
         raise
+
+
+def move(source: Path, target: Path) -> Path:
+    """Give a file the target's name, in one step. This may block for a second.
+
+    Windows refuses while either file is open, and a virus scanner or a reader often has a new
+    file open for a moment.
+    """
+    for pause in _PAUSES:
+        try:
+            return source.replace(target)
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IS_OPEN:
+                raise
+        time.sleep(pause)
+    return source.replace(target)
 
 
 def safe_name(name: str) -> str:

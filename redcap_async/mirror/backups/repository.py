@@ -21,7 +21,7 @@ from redcap_async.bulk.scheduler import gather
 from redcap_async.errors import BadReplyError, reworded, storage_errors
 from redcap_async.files.file_hashes import sha256_of, size_and_sha256
 from redcap_async.files.locks import make_private
-from redcap_async.files.writers.atomic import claim, drafting, safe_name
+from redcap_async.files.writers.atomic import claim, drafting, move, safe_name
 from redcap_async.files.writers.downloads import attachment, save_attachment
 from redcap_async.mirror.attachments.transfers import for_each
 from redcap_async.mirror.index_file import NAME, IndexFile
@@ -163,7 +163,7 @@ def _arrange(index: RepositoryIndex, tree: Tree) -> dict[str, str]:
         for copy in copies.values():
             path = index.inside(str(copy.path))
             if copy.path != paths.get(copy.document) and _key(str(copy.path)) in needed:
-                aside = path.replace(claim(path.with_stem(f"{path.stem} (replaced)")))
+                aside = move(path, claim(path.with_stem(f"{path.stem} (replaced)")))
                 copy.path = aside.relative_to(index.folder).as_posix()
         for relative in filter(None, folders.values()):
             make_private(index.inside(relative))
@@ -174,7 +174,7 @@ def _arrange(index: RepositoryIndex, tree: Tree) -> dict[str, str]:
                     old.size,
                     old.sha256,
                 )
-                index.inside(str(old.path)).replace(index.inside(document.path))
+                move(index.inside(str(old.path)), index.inside(document.path))
     for copy in copies.values():
         copy.gone = True
     index.folders, index.documents = tree.folders, [*tree.documents, *copies.values()]
