@@ -6,6 +6,7 @@ import json
 import types
 
 import httpx
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from fastapi import FastAPI
@@ -68,6 +69,15 @@ async def test_an_empty_parquet_file_keeps_its_choices(coded, tmp_path):
     await coded.download_records(path, records=[], fields=["plain"])
     frame = ra.to_dataframe(pq.read_table(path), codes="number")
     assert -9 in frame.plain.cat.categories
+
+
+async def test_codes_in_a_table_that_the_user_has_changed(coded):
+    table = (await coded.export_table()).select(["plain"])
+    more = pa.DictionaryArray.from_arrays(pa.array([0], pa.int32()), ["1", "77"])
+    joined = pa.concat_tables([table, pa.table({"plain": more})])
+    assert 77 in ra.to_dataframe(joined, codes="number").plain.cat.categories
+    cast = table.cast(pa.schema([table.field(0).with_type(pa.int64())]))
+    assert ra.to_dataframe(cast, codes="number").plain.dtype == "Int64"
 
 
 async def test_the_codebook(sandbox):

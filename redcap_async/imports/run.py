@@ -53,13 +53,17 @@ class Job:
             report = report_or_raise(self.ledger, ending)
         except ImportIncompleteError:
             if self.ledger.has_sent:
-                with suppress(RedcapWarning):  # If warnings are errors, it would hide the report.
-                    self.intake.warn_of_oddities()
+                # A warning that the user has made an error must not take this error's place.
+                with suppress(RedcapWarning):
+                    self._warn()
             raise
+        self._warn()
+        return report
+
+    def _warn(self) -> None:
         self.intake.warn_of_oddities()
         if self.changes:
             self.changes.warn_of_spellings()
-        return report
 
     async def _send(self) -> None:
         try:

@@ -236,6 +236,7 @@ class OneProject:
         with anyio.CancelScope(shield=True):
             await self._manifest.announce(self._name, entry | {"finished": _now()})
             try:
+                # Not in a thread, so that no cancellation comes between two moves.
                 for path in sorted(staging.iterdir()):
                     with storage_errors(folder / path.name):
                         move(path, folder / path.name)

@@ -28,7 +28,8 @@ def unreadable(path: Path, error: OSError) -> InputError:
     # Someone may pass the data itself where a path belongs.
     looks_like_data = len(str(path)) > 1000 or re.search(r"[\n{<]", str(path))
     name = "That text, taken as a path," if looks_like_data else str(path)
-    return InputError(f"{name} cannot be read: {error.strerror or error}. Check the path.")
+    what = "its permissions" if isinstance(error, PermissionError) else "the path"
+    return InputError(f"{name} cannot be read: {error.strerror or error}. Check {what}.")
 
 
 def blocks(file: IO[bytes]) -> Iterator[bytes]:

@@ -15,8 +15,8 @@ from redcap_async.transport.tasks import in_thread
 T = TypeVar("T")
 
 _RESERVED = re.compile(r"(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)", re.IGNORECASE)
-# What Windows says when another program has one of the files open: no access, or not shared.
-_IS_OPEN = (5, 32)
+# Windows gives one of these for a file that is open elsewhere: access denied, sharing violation.
+_WINDOWS_REFUSALS = (5, 32)
 _PAUSES = (0.01, 0.04, 0.15, 0.3, 0.5)
 
 
@@ -70,7 +70,7 @@ def move(source: Path, target: Path) -> Path:
         try:
             return source.replace(target)
         except PermissionError as error:
-            if getattr(error, "winerror", None) not in _IS_OPEN:
+            if getattr(error, "winerror", None) not in _WINDOWS_REFUSALS:
                 raise
         time.sleep(pause)
     return source.replace(target)

@@ -105,10 +105,12 @@ class _Converter:
 
     def field(self) -> Any:
         metadata = {key: value for key, value in self._column.metadata.items() if value}
-        # These two are for `to_dataframe`, which makes numbers of codes.
-        if self._column.has_labels:  # A label may look like a number too.
+        # `to_dataframe` makes numbers of codes, so it must know labels, which may look like them.
+        # It must also know the choices where the column cannot show them: when a misfit has made
+        # it text, or in a Parquet file with no rows.
+        if self._column.has_labels:
             metadata["holds"] = "labels"
-        elif self._column.kind == "choice":  # A column of text, or an empty file, has no levels.
+        elif self._column.kind == "choice":
             metadata["codes"] = json.dumps(list(self._shown), ensure_ascii=False)
         if self.misfits:
             metadata["misfits"] = json.dumps(self.misfits, ensure_ascii=False)

@@ -78,15 +78,14 @@ def _number_codes(frame: "pandas.DataFrame", schema: "pyarrow.Schema") -> None:
 
 
 def _codes_of(column: "pandas.Series", field: "pyarrow.Field") -> list[str]:
-    """Return the codes of a choice field's column, and none for any other column.
+    """Return the codes that the column may hold, if it is a choice field's and they are text.
 
-    The metadata that this reads is written by `column_typing`.
+    `column_typing` writes the metadata. Where that is lost, any categories are taken for codes.
     """
-    metadata = field.metadata or {}
-    if metadata.get(b"holds") == b"labels":
+    metadata, is_category = field.metadata or {}, column.dtype == "category"
+    if metadata.get(b"holds") == b"labels" or not (is_category or b"codes" in metadata):
         return []
-    if listed := metadata.get(b"codes"):  # The data may add retired or missing-data codes.
-        return list(dict.fromkeys([*json.loads(listed), *column.dropna().unique()]))
-    if column.dtype == "category" and column.cat.categories.inferred_type == "string":
-        return list(column.cat.categories)
-    return []
+    listed = json.loads(metadata.get(b"codes", "[]"))
+    found = column.cat.categories if is_category else column.dropna().unique()
+    codes = list(dict.fromkeys([*listed, *found]))
+    return codes if all(isinstance(code, str) for code in codes) else []

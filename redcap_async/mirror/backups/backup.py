@@ -118,6 +118,6 @@ def open_backup(folder: Path, name: str) -> Backup:
 
 def _damaged(path: Path) -> InputError:
     return InputError(
-        f"{path} is missing, or has changed since the backup wrote it, so nothing was restored. "
-        "Put back the original, or use another copy of the backup."
+        f"{path} is missing, cannot be read, or has changed since the backup wrote it, so nothing "
+        "was restored. Check its permissions, put back the original, or use another copy."
     )
