@@ -173,7 +173,7 @@ async def test_reading(oc, server, tmp_path, caplog):
 async def test_an_import_is_ascii_on_whole_lines_with_plain_items(oc, server, tmp_path):
     typed = '<ItemDataString ItemOID="J">é\n日</ItemDataString><ItemData ItemOID="K" IsNull="Yes"/>'
     odm = ODM.replace("</ItemGroupData>", f"{typed}</ItemGroupData>")
-    (tmp_path / "A.XML").write_text(odm, encoding="utf-8")
+    (tmp_path / "A.XML").write_bytes(odm.encode())
     server.respond(text=JOB)
     assert (await oc.import_clinical_data(tmp_path / "A.XML")).id == JOB[10:]
     assert last(server) == ("POST", f"{API}/clinicaldata/import/xml")
