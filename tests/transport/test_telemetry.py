@@ -1,4 +1,5 @@
 import asyncio
+from importlib.metadata import version
 
 import httpx
 import pytest
@@ -7,6 +8,7 @@ from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
+from packaging.version import Version
 
 import redcap_async as ra
 from redcap_async.transport import telemetry
@@ -52,8 +54,6 @@ async def test_a_call_is_a_span_with_a_child_for_each_attempt(sandbox, token, ot
     totals = {
         m.name: sum(getattr(p, "value", 0) or p.count for p in m.data.data_points) for m in metrics
     }
-    waiting = next(m for m in metrics if m.name == "redcap.waiting").data.data_points[0]
-    assert (waiting.explicit_bounds[0], waiting.explicit_bounds[-1]) == (0.005, 60)
     requests = sandbox.traffic.requests + 1
     assert totals == {
         "redcap.requests": requests,
@@ -90,3 +90,14 @@ async def test_no_token_id_value_or_error_text(redcap, token, otel):
     text += otel[1].get_metrics_data().to_json()
     assert "ImportIncompleteError" in text
     assert not [word for word in ("secret", token, "does not exist") if word in text]
+
+
+@pytest.mark.skipif(
+    Version(version("opentelemetry-api")) < Version("1.30"),
+    reason="OpenTelemetry takes advice on buckets from 1.30.",
+)
+async def test_the_buckets_of_waiting_suit_seconds(redcap, otel):
+    await redcap.export_version()
+    metrics = otel[1].get_metrics_data().resource_metrics[0].scope_metrics[0].metrics
+    waiting = next(m for m in metrics if m.name == "redcap.waiting").data.data_points[0]
+    assert (waiting.explicit_bounds[0], waiting.explicit_bounds[-1]) == (0.005, 60)
