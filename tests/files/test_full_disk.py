@@ -1,8 +1,10 @@
 """A limit on file size makes real writes fail, as a full disk does."""
 
 import gc
+import os
 import random
 from contextlib import contextmanager
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -26,11 +28,23 @@ def room_for(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
-# After a failed write XlsxWriter leaves its files open, which Python reports as it collects them.
+def open_files():
+    """Those of this process, where the system lists them as Linux does."""
+    return [os.path.realpath(link) for link in Path("/proc/self/fd").glob("*")]
+
+
+@pytest.fixture
+def collected():
+    """Garbage goes with the test that made it. Until the test ends, its loop holds the error."""
+    yield
+    gc.collect()
+
+
+# After a failed write XlsxWriter leaves its archive open, which Python reports as it collects it.
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("suffix", ["csv", "json", "xml", "parquet", "xlsx", "bin"])
 @pytest.mark.parametrize("room", [100, 30_000])
-async def test_no_half_file_is_left(redcap, tmp_path, suffix, room):
+async def test_no_half_file_is_left(collected, redcap, tmp_path, suffix, room):
     noise = random.Random(0).randbytes
     await redcap.import_records([row | {"notes": noise(500).hex()} for row in people(60)])
     await redcap.import_file(file_name="a.bin", file_object=noise(60_000), **PLACE)
@@ -41,8 +55,7 @@ async def test_no_half_file_is_left(redcap, tmp_path, suffix, room):
         else:
             await redcap.download_records(path, batch_size=3)
     assert [file.read_text("utf-8") for file in tmp_path.iterdir()] == ["earlier"]
-    if suffix == "xlsx":
-        gc.collect()
+    assert not [file for file in open_files() if file.startswith(str(tmp_path))]
 
 
 async def test_an_import_stops_when_its_checkpoint_cannot_grow(redcap, sandbox, token, tmp_path):

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 
 from redcap_async.errors import LimitError
 from redcap_async.extras import needs_extra
@@ -28,7 +29,7 @@ class XlsxSink(Sink):
         options = {"constant_memory": True, "tmpdir": scratch, "use_zip64": True}
         self._book = xlsxwriter.Workbook(self._file, options)
         self._sheet = self._book.add_worksheet("records")
-        self._stack.callback(self._sheet.row_data_fh.close)  # left open if we fail half-way
+        self._stack.callback(self._close_scratch)
         self._sheet.freeze_panes(1, 0)
         self._row = 0
         self._put(self._layout.headers)
@@ -42,6 +43,12 @@ class XlsxSink(Sink):
             self._book.close()
         except FileCreateError as error:
             raise error.args[0] from None
+
+    def _close_scratch(self) -> None:
+        """After a failure XlsxWriter leaves these open, and an open file keeps its disk space."""
+        for file in (self._sheet.row_data_fh, self._sheet.fh):
+            with suppress(OSError):  # What it could not flush is not wanted any more.
+                file.close()
 
     def _put(self, cells: Iterable[str]) -> None:
         if self._row >= MAX_ROWS:
