@@ -3,6 +3,8 @@ import uuid
 
 import anyio
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from redcap_async.exports import batched
 from redcap_async.session import design_memory
@@ -14,6 +16,9 @@ from tests.systems import ON_WINDOWS, UNDER_WINE
 
 def pytest_collection_finish():
     """Otherwise every full garbage collection would walk all the tests and libraries again."""
+    # The first property test looks for who holds Hypothesis's generator, and a frozen holder
+    # cannot be found, so one runs first.
+    settings(database=None)(given(st.none())(lambda _: None))()
     gc.freeze()
 
 
