@@ -27,6 +27,8 @@ host.WINDOW = rate_limit.WINDOW = shared_window.WINDOW = 1.0
 
 async def main(url, token, store):
     async with AsyncRedcap(url, token, requests_per_minute=20, rate_limit_store=store) as redcap:
+        # A first request loads code, which on a slow machine outlasts so short a window.
+        await redcap.export_version()
         print(flush=True)
         sys.stdin.readline()
         async with anyio.create_task_group() as group:
@@ -58,6 +60,7 @@ def test_four_processes_keep_the_limit_with_one_killed(
         ]
         for worker in workers:
             worker.stdout.readline()
+        times.clear()
         for worker in workers:
             worker.stdin.close()
         wait_until(lambda: len(times) > 10, "The first requests")
