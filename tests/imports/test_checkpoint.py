@@ -148,7 +148,7 @@ async def test_every_torn_write_still_resumes(redcap, sandbox, token, path, stop
     whole = path.read_bytes()
     line_ends = [place for place, byte in enumerate(whole) if byte == ord("\n")]
     near_ends = {place + step for place in line_ends for step in (-1, 0, 1, 2)}
-    for end in sorted({*range(0, len(whole), 61), *near_ends}):
+    for end in sorted({*range(0, len(whole), 7), *near_ends}):
         path.write_bytes(whole[:end])
         assert (await redcap.import_records(people(10), checkpoint=path)).count == 10
         assert (await redcap.import_records(people(10), checkpoint=path)).count == 10

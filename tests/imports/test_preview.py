@@ -86,7 +86,7 @@ def cells_of(rows):
 
 @pytest.mark.parametrize("overwrite", [False, True])
 @pytest.mark.parametrize("kind", ["classic", "longitudinal", "repeating"])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 async def test_the_preview_is_what_an_import_then_does(seed, kind, overwrite):
     dice, sandbox = random.Random(seed), Sandbox()
     full, sparing = [sandbox.connect(await project(sandbox, kind)) for _ in range(2)]
