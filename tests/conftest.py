@@ -14,11 +14,15 @@ from tests.support import NO_WAIT, session
 from tests.systems import ON_WINDOWS, UNDER_WINE
 
 
+@settings(database=None)
+@given(st.none())
+def start_hypothesis(_):
+    """On its first run Hypothesis looks for what holds its generator, and misses what is frozen."""
+
+
 def pytest_collection_finish():
-    """Otherwise every full garbage collection would walk all the tests and libraries again."""
-    # The first property test looks for who holds Hypothesis's generator, and a frozen holder
-    # cannot be found, so one runs first.
-    settings(database=None)(given(st.none())(lambda _: None))()
+    """Freeze the tests and libraries, so that full garbage collections do not walk them again."""
+    start_hypothesis()
     gc.freeze()
 
 

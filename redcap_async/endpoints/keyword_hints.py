@@ -28,13 +28,14 @@ _REPLACED = {
     "return_format_type": "Leave it out: replies come as Python objects.",
     "import_format": "Leave it out, and pass rows as a list of dicts.",
 }
-_EVENT_IN_ROWS = "Leave it out: raw_or_label chooses between an event's name and its label."
-_EVENT_IN_TABLES = "Leave it out. export_codebook() has the label of each event."
+_REPLACED_IN_ROWS = {
+    "event_name": "Leave it out: raw_or_label chooses between an event's name and its label."
+}
+_REPLACED_IN_TABLES = {"event_name": "Leave it out. export_codebook() has the label of each event."}
 _REPLACED_IN = {
-    **{method: {"event_name": _EVENT_IN_ROWS} for method in _ROW_EXPORTS},
-    **{
-        method: {"event_name": _EVENT_IN_TABLES} for method in (*_TABLE_EXPORTS, "export_dataframe")
-    },
+    **dict.fromkeys(_ROW_EXPORTS, _REPLACED_IN_ROWS),
+    **dict.fromkeys(_TABLE_EXPORTS, _REPLACED_IN_TABLES),
+    "export_dataframe": _REPLACED_IN_TABLES,
     "__init__": {
         "verify_ssl": "Use verify=, which also takes a file of CA certificates.",
         "proxies": "Set HTTPS_PROXY, or pass an http_client that has your proxy.",

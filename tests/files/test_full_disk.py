@@ -29,13 +29,13 @@ def room_for(size):
 
 
 def open_files():
-    """Those of this process, where the system lists them as Linux does."""
+    """Return the paths that this process has open, or none where the system has no /proc."""
     return [os.path.realpath(link) for link in Path("/proc/self/fd").glob("*")]
 
 
 @pytest.fixture
-def collected():
-    """Garbage goes with the test that made it. Until the test ends, its loop holds the error."""
+def garbage_collected_after():
+    """Keep warnings about a test's garbage out of later tests. Its loop holds it until the end."""
     yield
     gc.collect()
 
@@ -44,7 +44,7 @@ def collected():
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("suffix", ["csv", "json", "xml", "parquet", "xlsx", "bin"])
 @pytest.mark.parametrize("room", [100, 30_000])
-async def test_no_half_file_is_left(collected, redcap, tmp_path, suffix, room):
+async def test_no_half_file_is_left(garbage_collected_after, redcap, tmp_path, suffix, room):
     noise = random.Random(0).randbytes
     await redcap.import_records([row | {"notes": noise(500).hex()} for row in people(60)])
     await redcap.import_file(file_name="a.bin", file_object=noise(60_000), **PLACE)

@@ -17,7 +17,7 @@ T = TypeVar("T")
 _RESERVED = re.compile(r"(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)", re.IGNORECASE)
 # Windows gives one of these for a file that is open elsewhere: access denied, sharing violation.
 _WINDOWS_REFUSALS = (5, 32)
-_PAUSES = (0.01, 0.04, 0.15, 0.3, 0.5)
+_PAUSES = (0.01, 0.04, 0.15, 0.3, 0.5)  # These are the seconds between tries of a refused move.
 
 
 class Draft:

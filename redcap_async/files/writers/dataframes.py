@@ -82,8 +82,10 @@ def _codes_of(column: "pandas.Series", field: "pyarrow.Field") -> list[str]:
 
     `column_typing` writes the metadata. Where that is lost, any categories are taken for codes.
     """
-    metadata, is_category = field.metadata or {}, column.dtype == "category"
-    if metadata.get(b"holds") == b"labels" or not (is_category or b"codes" in metadata):
+    metadata = field.metadata or {}
+    is_category = column.dtype == "category"
+    is_choice = is_category or b"codes" in metadata
+    if not is_choice or metadata.get(b"holds") == b"labels":
         return []
     listed = json.loads(metadata.get(b"codes", "[]"))
     found = column.cat.categories if is_category else column.dropna().unique()
